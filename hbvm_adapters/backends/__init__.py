@@ -1,0 +1,58 @@
+"""The few operations that differ between NumPy and JAX.
+
+The engine takes one of the modules `numpy_ops` and `jax_ops` as its first argument.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+Array: TypeAlias = Any
+"""A NumPy or a JAX array."""
+
+Scalar: TypeAlias = Any
+"""A Python number or boolean under NumPy, a 0-d array under JAX."""
+
+T = TypeVar("T")
+
+
+class Backend(Protocol):
+    """What the engine needs from an array library."""
+
+    xp: Any
+    """The NumPy-like namespace."""
+
+    def loop(self, proceed: Callable[[T], Scalar], body: Callable[[T], T], x: T) -> T:
+        """Replace `x` by ``body(x)`` while ``proceed(x)`` holds."""
+
+    def branch(self, test: Scalar, yes: Callable[[], T], no: Callable[[], T]) -> T:
+        """Call `yes` or `no`."""
+
+    def select(self, test: Scalar, yes: Array, no: Array) -> Array:
+        """Pick one of two values that are already computed."""
+
+    def maximum(self, a: Scalar, b: Scalar) -> Scalar:
+        """Return the larger of two scalars."""
+
+    def minimum(self, a: Scalar, b: Scalar) -> Scalar:
+        """Return the smaller of two scalars."""
+
+    def largest(self, a: Array) -> Scalar:
+        """Return the largest entry, or NaN if there is one."""
+
+    def constant(self, a: Array, like: Array) -> Array:
+        """Cast a double-precision table to the precision of `like`."""
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """Multiply two matrices."""
+
+    def legendre(self, x: Array, count: int) -> Array:
+        """Evaluate `count` classical Legendre polynomials, along a new first axis."""
+
+    def is_dense(self, matrix: Array) -> bool:
+        """Tell a dense matrix from a sparse one."""
+
+    def factor(self, shift: complex, matrix: Array) -> Callable[[Array], Array]:
+        """Factor ``I - shift * matrix``, and return the function that solves with it.
+
+        A singular matrix gives non-finite solutions, never an exception.
+        """

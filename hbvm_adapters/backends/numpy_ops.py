@@ -1,0 +1,82 @@
+"""The backend for NumPy, where the cost is the number of array calls."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+from scipy.special import eval_legendre
+
+from . import Array, Scalar, T
+
+xp: Any = np
+dot: Any = np.ndarray.dot
+
+
+def loop(proceed: Callable[[T], Scalar], body: Callable[[T], T], x: T) -> T:
+    while proceed(x):
+        x = body(x)
+    return x
+
+
+def branch(test: Scalar, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    return yes() if test else no()
+
+
+def select(test: Scalar, yes: Array, no: Array) -> Array:
+    return yes if test else no
+
+
+def maximum(a: Scalar, b: Scalar) -> Scalar:
+    return b if b > a else a
+
+
+def minimum(a: Scalar, b: Scalar) -> Scalar:
+    return b if b < a else a
+
+
+def largest(a: Array) -> Scalar:
+    # Several times faster than a.max() on small arrays.
+    return a.item(a.argmax())
+
+
+def constant(a: Array, like: Array) -> Array:
+    return a
+
+
+def legendre(x: Array, count: int) -> Array:
+    return eval_legendre(_degrees(count, getattr(x, "ndim", 0)), x)
+
+
+@cache
+def _degrees(count: int, ndim: int) -> Array:
+    # C's long selects SciPy's recurrence rather than its hypergeometric series.
+    return np.arange(count, dtype="l").reshape((count,) + (1,) * ndim)
+
+
+def is_dense(matrix: Array) -> bool:
+    return isinstance(matrix, np.ndarray)
+
+
+def factor(shift: complex, matrix: Array) -> Callable[[Array], Array]:
+    if not is_dense(matrix):
+        return _factor_sparse(shift, matrix)
+    shifted = np.multiply(matrix, -shift, order="F")
+    shifted.reshape(-1, order="F")[:: len(matrix) + 1] += 1
+    if isinstance(shift, complex):
+        getrf, getrs = lapack.zgetrf, lapack.zgetrs
+    else:
+        getrf, getrs = lapack.dgetrf, lapack.dgetrs
+    lu, pivots, _ = getrf(shifted, overwrite_a=True)
+    return lambda b: getrs(lu, pivots, b)[0]
+
+
+def _factor_sparse(shift: complex, matrix: Array) -> Callable[[Array], Array]:
+    identity = scipy.sparse.identity(matrix.shape[0], format="csc")
+    try:
+        return splu((identity - shift * matrix).tocsc()).solve
+    except RuntimeError:  # SuperLU's word for a singular matrix
+        return lambda b: b * np.nan

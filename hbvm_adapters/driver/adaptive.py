@@ -1,0 +1,276 @@
+"""Steps as long as the tolerance allows."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import Array, numpy_ops
+from ..engine import control, polynomial
+from ..engine.error import Checks, local_error, make_checks, turning
+from ..options import Options
+from . import jumps
+from .failure import Cause
+from .problem import Problem, Span, Step, Stop
+from .stepper import SLACK, Attempt, Stepper
+from .watchdog import Watchdog
+
+# A smooth problem is seldom rejected with an error above this, or twice in a row.
+_SUSPICIOUS = 20.0
+# Keep h, and so the LU factors, while the ideal step is within these ratios of it.
+_HOLD = (0.95, 1.2)
+# After this many stalls within the tolerance, the slope is taken to be noisy, and
+# that many steps are not solved to round-off.
+_NOISY_STALLS = 3
+_NOISY_STEPS = 100
+_EPS = np.finfo(float).eps
+
+
+class Verdict(NamedTuple):
+    """The error test of a converged step. `error` is relative to `allowed`."""
+
+    error: float
+    turn: float
+    allowed: Array
+    samples: Array
+    resolved: bool = True
+
+    @property
+    def ok(self) -> bool:
+        return self.resolved and control.acceptable(self.error, self.turn)
+
+
+class AdaptiveStepper(Stepper):
+    """A stepper that controls the error everywhere within each step.
+
+    Attributes
+    ----------
+    h : float
+        The length to try next, unsigned; 0 before the first step.
+    ideal : float
+        The length that would have suited the last step; 0 if unknown.
+    horizon : float or None
+        The end of the run, where that is later than the bounds of single steps.
+    """
+
+    def __init__(self, problem: Problem, options: Options, t0: float, y0: Array) -> None:
+        super().__init__(problem, options, t0, y0)
+        self.h = options.first_step or 0.0
+        self.horizon: float | None = None
+        self._atol = options.atol
+        self._stalls = self._noisy_steps = 0
+        large = self.strategy.obstacle is Cause.TOO_LARGE
+        self._watchdog = Watchdog(t0, 2e4 if large else 3e5)
+
+    def restart(self, t: float, y: Array) -> None:
+        super().restart(t, y)
+        self.ideal = 0.0
+        self._stop: Stop | None = None
+        self._after_jump = False
+        self.forget_slope()
+
+    def forget_slope(self) -> None:
+        """Evaluate the slope at the start of the next step afresh."""
+        self._slope: Array | None = None
+
+    @property
+    def conserving(self) -> bool:
+        return super().conserving and not self._noisy_steps
+
+    def _step(self, bound: Stop) -> Step:
+        if not self.h:
+            self.h = self._first_step(bound)
+        self._stalls = rejections = 0
+        rejected: Attempt | None = None
+        while True:
+            stop = self._nearer(bound)
+            span = self._plan(stop)
+            guess = self._guess(span) if rejected is None else self._reuse(rejected, span)
+            attempt, verdict = self._try(span, guess, rejections)
+            rejected = None
+            if verdict is None:
+                self._watch(bound, True)
+                self._after_divergence(attempt, guess)
+            elif cut := self._review(attempt, verdict):
+                self._stop, rejected = cut, attempt
+            elif verdict.ok:
+                return self._accept(attempt, verdict, stop, bound)
+            else:
+                self._after_rejection(attempt, verdict, guess, rejections)
+                rejected = attempt
+            rejections += 1
+
+    def _first_step(self, bound: Stop) -> float:
+        reach = (bound.t if self.horizon is None else self.horizon) - self.t
+        if math.isinf(reach):
+            reach = math.copysign(max(1.0, abs(self.t)), reach)
+        span = self._make_span(self.t + reach, reach, 0.0, 0.0)
+        zero = np.zeros((len(self.y), self.options.scheme.s))
+        slope = self._field(span, np.zeros(1))(self.y[:, None], zero)[:, 0] / reach
+        if not np.isfinite(slope).all():
+            raise self._failure(Cause.NONFINITE)
+        allowed = self._allowed(span, zero, self._atol)
+        return control.first_step(numpy_ops, self.y, slope, allowed, abs(reach))
+
+    def _nearer(self, bound: Stop) -> Stop:
+        if self._stop and 0 < (self._stop.t - self.t) / (bound.t - self.t) < 1:
+            return self._stop
+        return bound
+
+    def _plan(self, stop: Stop) -> Span:
+        length = max(min(self.h, self.max_step), self._shortest)
+        end = control.land(numpy_ops, self.t, math.copysign(length, stop.t - self.t), stop.t)
+        if abs(end - self.t) > self.max_step > self._shortest:
+            end = math.nextafter(end, self.t)
+        if not math.isfinite(end):
+            raise self._failure(Cause.ENDLESS)
+        rounding = self._rounding(end)
+        lead = rounding if self._slope is None else 0.0
+        lag = max(rounding, stop.margin) if end == stop.t else 0.0
+        return self._make_span(end, end - self.t, lead, lag)
+
+    @property
+    def _shortest(self) -> float:
+        return max(8 * math.ulp(self.t), 1e-300)
+
+    def _reuse(self, rejected: Attempt, span: Span) -> Array:
+        ratio = span.h / rejected.span.h
+        gamma = rejected.solution.gamma
+        return polynomial.restrict(numpy_ops, rejected.method, gamma, ratio)
+
+    def _try(
+        self, span: Span, guess: Array, rejections: int
+    ) -> tuple[Attempt, Verdict | None]:
+        """Solve a step with as many nodes as it needs, and test its error."""
+        self.nodes.begin()
+        while True:
+            attempt = self._solve(span, guess, self._atol)
+            if not attempt.solution.converged:
+                return attempt, None
+            guess = attempt.solution.gamma
+            self._atol = self.problem.absolute_tolerance(
+                self.options.atol, span, guess, rejections
+            )
+            checks = make_checks(attempt.method, self.auditing)
+            verdict = self._judge(attempt, checks)
+            if checks.finer is None or not verdict.ok:
+                return attempt, verdict
+            if not self._needs_nodes(attempt, checks.finer, verdict.samples[:, 2:]):
+                return attempt, verdict._replace(resolved=self.nodes.settle())
+
+    def _judge(self, attempt: Attempt, checks: Checks) -> Verdict:
+        span, _, iteration, solution = attempt
+        samples = self._sample(span, checks, solution.gamma)
+        error = local_error(numpy_ops, checks, solution, samples, iteration.smooth)
+        allowed = self._allowed(span, solution.gamma, self._atol)
+        ratio = numpy_ops.largest(error / allowed)
+        turn = 0.0
+        if self.options.limit_turn and not self.strategy.damped:
+            turn = turning(numpy_ops, span.y, solution.gamma, self._atol)
+        return Verdict(ratio if ratio >= 0 else math.inf, float(turn), allowed, samples)
+
+    def _sample(self, span: Span, checks: Checks, gamma: Array) -> Array:
+        nodes, basis = checks.nodes, checks.basis
+        if self._stop and self._stop.t == span.end and self._stop.margin:
+            # The jump may depend on the state, so step back in the state as in time.
+            nodes = np.minimum(nodes, max(1 - self._stop.margin / abs(span.h), 0))
+            basis = polynomial.value_basis(numpy_ops, nodes, len(basis))
+        states = span.y[:, None] + gamma.dot(basis)
+        if self._slope is None:
+            return self._field(span, nodes)(states, gamma)
+        rest = self._field(span, nodes[1:])(states[:, 1:], gamma)
+        return np.concatenate([span.h * self._slope, rest], axis=1)
+
+    def _review(self, attempt: Attempt, verdict: Verdict) -> Stop | None:
+        span, _, iteration, solution = attempt
+        return self.problem.review(
+            span, solution.gamma, verdict.allowed, iteration.smooth, verdict.ok
+        )
+
+    def _accept(self, attempt: Attempt, verdict: Verdict, stop: Stop, bound: Stop) -> Step:
+        span, method, _, solution = attempt
+        length = abs(span.h)
+        accuracy = control.accuracy_factor(numpy_ops, method.s, verdict.error, verdict.turn)
+        convergence = math.inf
+        if self.options.iteration != "blended":
+            convergence = control.convergence_factor(numpy_ops, solution.rate)
+        slow = convergence < min(1.2, 0.5 * accuracy)
+        self._watch(bound, slow)
+        self.strategy.observe(method, span.h, solution, slow)
+        ideal = length * min(accuracy, convergence)
+        if length < 0.99 * self.h and ideal > length:
+            # A stop cut this step short, so it says little about the next.
+            self.h, self.ideal = max(min(self.h, 1e3 * ideal), ideal), 0.0
+        else:
+            self.h, self.ideal = control.predict(numpy_ops, ideal, self.ideal), ideal
+            if self.strategy.implicit and _HOLD[0] < self.h / length < _HOLD[1]:
+                self.h = length
+        self._noisy_steps = max(self._noisy_steps - 1, 0)
+        landed = span.end == stop.t
+        self._slope = None if landed else verdict.samples[:, 1:2] / span.h
+        self._after_jump = landed and stop.order == 1
+        if self._after_jump:
+            self.strategy.forget()
+        if landed and stop is self._stop:
+            self._stop = None
+        return self.commit(span, solution.gamma, stop if landed else None)
+
+    def _after_rejection(
+        self, attempt: Attempt, verdict: Verdict, guess: Array, rejections: int
+    ) -> None:
+        finite = verdict.error < math.inf
+        if finite and verdict.error > (1 if rejections else _SUSPICIOUS):
+            # A step that ended just short of a jump points straight at it.
+            paths = [guess] * self._after_jump + [attempt.solution.gamma]
+            if any(self._locate(attempt, path) for path in paths):
+                return
+        s = attempt.method.s
+        factor = control.accuracy_factor(numpy_ops, s, verdict.error, verdict.turn)
+        if rejections or not verdict.resolved:
+            factor = min(factor, 0.5)
+        self._shrink(attempt.span, factor, Cause.TOO_SMALL if finite else Cause.NONFINITE)
+
+    def _after_divergence(self, attempt: Attempt, guess: Array) -> None:
+        span, method, _, solution = attempt
+        if self.strategy.implicit and self.strategy.recover(0):
+            return
+        if solution.finite and self._locate(attempt, guess):
+            return
+        if solution.stalled and self.conserving:
+            allowed = self._allowed(span, solution.gamma, self._atol)
+            self._stalls += bool((solution.change <= 10 * SLACK * allowed).all())
+            if self._stalls >= _NOISY_STALLS:
+                self._noisy_steps = _NOISY_STEPS
+                return
+        if solution.finite and self.strategy.recover(solution.sweeps * method.k):
+            return
+        if solution.finite:
+            self._shrink(span, 0.4, Cause.NO_CONVERGENCE)
+        else:
+            self._shrink(span, control.MIN_SHRINK, Cause.NONFINITE)
+
+    def _shrink(self, span: Span, factor: float, cause: Cause) -> None:
+        if abs(span.h) <= 1.5 * self._shortest:
+            raise self._failure(cause)
+        self.h = abs(span.h) * factor
+
+    def _locate(self, attempt: Attempt, path: Array) -> bool:
+        """Look for a jump along the polynomial `path`, and plan to stop on it."""
+        span, method, iteration, _ = attempt
+        weights = 1 / self._allowed(span, path, self._atol)[:, None]
+        trace = polynomial.tracer(numpy_ops, span.y, path)
+
+        def defect(c: Array) -> Array:
+            states, slopes = trace(c)
+            values = self._field(span, c)(states, path) - slopes
+            return weights * (iteration.smooth(values) if iteration.smooth else values)
+
+        slack = _EPS / self.options.rtol.min() if self.conserving else SLACK
+        stop = jumps.locate(defect, span, method.s, slack)
+        self._stop = stop or self._stop
+        return stop is not None
+
+    def _watch(self, bound: Stop, troubled: bool) -> None:
+        end = bound.t if self.horizon is None else self.horizon
+        if self._watchdog.stuck(self.t, end, troubled):
+            raise self._failure(self.strategy.obstacle or Cause.CHATTER)

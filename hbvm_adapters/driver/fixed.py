@@ -1,0 +1,71 @@
+"""Steps of one length, on the grid t0 + n h."""
+
+import math
+
+import numpy as np
+
+from ..backends import Array, numpy_ops
+from ..engine import control
+from ..engine.method import make_method
+from .failure import Cause
+from .problem import Span, Step, Stop
+from .stepper import Attempt, Stepper
+
+# Fixed-point iteration any slower than this is worth a Jacobian.
+_SLOW_RATE = 0.45
+_RELINEARIZATIONS = 5
+
+
+class FixedStepper(Stepper):
+    """A stepper with no error control. A step that does not converge ends the run."""
+
+    def _step(self, bound: Stop) -> Step:
+        span = self.plan(bound)
+        attempt = self._converge(span, self._guess(span))
+        if self.auditing:
+            self.nodes.begin()
+            while self._audit(attempt):
+                attempt = self._converge(span, attempt.solution.gamma)
+            self.nodes.settle()
+        solution = attempt.solution
+        self.strategy.observe(attempt.method, span.h, solution, solution.rate > _SLOW_RATE)
+        return self.commit(span, solution.gamma, bound if span.end == bound.t else None)
+
+    def plan(self, bound: Stop) -> Span:
+        """Describe the next step."""
+        assert self.options.fixed_step is not None
+        h = math.copysign(self.options.fixed_step, bound.t - self.t)
+        end, h = control.land_on_grid(numpy_ops, self.t0, h, self.t, bound.t)
+        if not (end - self.t) * h > 0:
+            raise self._failure(Cause.BELOW_SPACING)
+        return self._make_span(end, h, self._rounding(end), self._rounding(end))
+
+    def _converge(self, span: Span, guess: Array) -> Attempt:
+        """Solve the step by whatever means the options allow."""
+        atol, zero = self.options.atol, np.zeros_like(guess)
+        attempt = self._solve(span, guess, atol)
+        while not attempt.solution.converged and self.strategy.recover(math.inf):
+            attempt = self._solve(span, guess, atol)
+        if not attempt.solution.converged and guess.any():
+            attempt = self._solve(span, zero, atol)
+        for _ in range(_RELINEARIZATIONS if self.strategy.implicit else 0):
+            solution = attempt.solution
+            if solution.converged or not solution.finite:
+                break
+            # The Jacobian at the start is too far from those inside the step.
+            self.strategy.linearize(span, solution.gamma, 0.5)
+            attempt = self._solve(span, solution.gamma, atol)
+        if attempt.solution.converged:
+            return attempt
+        nodes = attempt.method.nodes
+        at_rest = self._field(span, nodes)(span.y[:, None].repeat(len(nodes), 1), zero)
+        if not np.isfinite(at_rest).all():
+            raise self._failure(Cause.NONFINITE)
+        raise self._failure(self.strategy.obstacle or Cause.FIXED_STEP)
+
+    def _audit(self, attempt: Attempt) -> bool:
+        span, method, _, solution = attempt
+        finer = make_method(method.k + 1, method.s)
+        states = span.y[:, None] + solution.gamma.dot(finer.integrate.high)
+        slopes = self._field(span, finer.nodes)(states, solution.gamma)
+        return self._needs_nodes(attempt, finer, slopes)

@@ -1,0 +1,78 @@
+"""How many quadrature nodes keep the energy to round-off."""
+
+import math
+
+from ..options import MAX_K, Options
+
+# Quadrature errors are in units of round-off, and fall geometrically in k from about
+# this many e-foldings above it.
+_DIGITS = 36.0
+# Below this error, try fewer nodes on the next step.
+_AMPLE = 1e-3
+
+
+class NodeCount:
+    """The current k, raised while the quadrature error is above round-off.
+
+    More nodes do not help where the slope is noisy or has a corner. Once they have
+    been tried in vain, errors of that size are let pass.
+
+    Attributes
+    ----------
+    k : int
+    adaptive : bool
+        Whether `k` follows the quadrature error.
+    """
+
+    def __init__(self, options: Options) -> None:
+        scheme = options.scheme
+        self.adaptive = options.conserve and scheme.k is None
+        self._fewest = scheme.fewest_nodes
+        self._most = min(MAX_K, max(128 if options.fixed_step else 48, 4 * scheme.s))
+        self.k = scheme.k or self._fewest + 2
+        self.tolerated = 1.0
+        self._tried: list[tuple[int, float]] = []
+
+    def begin(self) -> None:
+        """Start on a new step."""
+        self._tried.clear()
+
+    def raised(self, error: float) -> bool:
+        """Raise `k` if this quadrature error calls for it and there is room."""
+        self._tried.append((self.k, error))
+        if not error > self.tolerated or self.k >= self._most:
+            return False
+        gain = _DIGITS / max(_DIGITS - math.log(error), _DIGITS / 2)
+        wanted = self.k * gain + 1
+        if len(self._tried) > 1:
+            wanted = max(wanted, 1.5 * self.k)
+        self.k = min(self._most, _round_up(wanted))
+        return True
+
+    def settle(self) -> bool:
+        """Choose the next step's `k`; tell whether this step's quadrature will do."""
+        (first_k, first), (_, last) = self._tried[0], self._tried[-1]
+        if last <= self.tolerated:
+            self.tolerated = max(1.0, min(self.tolerated, 1e3 * last))
+            if last < _AMPLE:
+                self.k = max(self._fewest, _round_down(self.k - 1))
+            return True
+        if first_k < self._most and last > 1e-4 * first:
+            self.k, self.tolerated = first_k, 30 * max(first, last)
+            return True
+        # The slope is smooth, but the step is too long for any allowed k.
+        self.k = _round_up(self._most // 2)
+        return False
+
+
+def _spacing(k: float) -> int:
+    """Return the gap between the values of k in use, since each takes time to build."""
+    return 1 if k < 16 else 2 ** int(math.log2(k) - 3)
+
+
+def _round_up(k: float) -> int:
+    return math.ceil(k / _spacing(k)) * _spacing(k)
+
+
+def _round_down(k: int) -> int:
+    return k - k % _spacing(k)

@@ -1,0 +1,175 @@
+"""What fixed and adaptive stepping have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import Array, numpy_ops
+from ..engine import control, polynomial, summation
+from ..engine.error import quadrature_error
+from ..engine.iterations import Iteration
+from ..engine.method import Method, next_phase
+from ..engine.solve import Field, Solution, make_sweep, solve
+from ..options import Options
+from .failure import Cause, StepFailure, is_domain_error
+from .nodes import NodeCount
+from .problem import Problem, Span, Step, Stop
+from .strategy import Strategy
+
+# Where energy is not conserved, iterate until this fraction of the tolerance is left.
+SLACK = 2e-3
+
+
+class Attempt(NamedTuple):
+    """A solve on one step, converged or not."""
+
+    span: Span
+    method: Method
+    iteration: Iteration
+    solution: Solution
+
+
+class Stepper(ABC):
+    """Advances a problem by one accepted step at a time.
+
+    Attributes
+    ----------
+    t, t_low, y, y_low
+        The present time and state, as compensated sums.
+    phase : float
+        The phase for rounding the matrices.
+    last : Step or None
+        The step that led here.
+    max_step : float
+        May be changed between steps.
+    """
+
+    def __init__(self, problem: Problem, options: Options, t0: float, y0: Array) -> None:
+        self.problem, self.options, self.t0 = problem, options, t0
+        self.strategy = Strategy(problem, options)
+        self.nodes = NodeCount(options)
+        self.max_step = options.max_step
+        self.phase = 0.0
+        self._domain_error: Exception | None = None
+        self.restart(t0, y0)
+
+    def restart(self, t: float, y: Array) -> None:
+        """Go on from an unrelated state."""
+        self.t, self.t_low, self.y, self.y_low = t, 0.0, y, np.zeros_like(y)
+        self.last: Step | None = None
+        self.strategy.forget()
+
+    def step(self, bound: Stop) -> Step:
+        """Take one step towards `bound`, or raise `StepFailure`."""
+        self._domain_error = None
+        # Trial steps stray where the solution never goes, so warnings mean nothing.
+        with np.errstate(all="ignore"):
+            return self._step(bound)
+
+    @abstractmethod
+    def _step(self, bound: Stop) -> Step: ...
+
+    @property
+    def conserving(self) -> bool:
+        """Whether steps are solved to round-off."""
+        return self.options.conserve and not self.strategy.damped
+
+    @property
+    def auditing(self) -> bool:
+        """Whether the quadrature error is watched."""
+        return self.nodes.adaptive and self.conserving
+
+    @property
+    def method(self) -> Method:
+        """The method for the next solve."""
+        return self.options.scheme.method(self.nodes.k, self.strategy.damped)
+
+    def _make_span(self, end: float, h: float, lead: float, lag: float) -> Span:
+        """Describe the step to `end`, keeping `lead` and `lag` away from its ends."""
+        half = 0.5 * abs(h)
+        first = self.t + math.copysign(min(lead, half), h)
+        last = end - math.copysign(min(lag, half), h)
+        return Span(self.t, self.t_low, end, h, self.y, min(first, last), max(first, last))
+
+    def _rounding(self, end: float) -> float:
+        """Return how far rounding can move a jump that belongs at an end of the step."""
+        return 8 * math.ulp(max(abs(self.t), abs(end), abs(self.t0)))
+
+    def _guess(self, span: Span) -> Array:
+        if self.last is None or self.last.h * span.h < 0:
+            return np.zeros((len(self.y), self.options.scheme.s))
+        ratio = span.h / self.last.h
+        return polynomial.extrapolate(numpy_ops, self.y, self.last.gamma, ratio)
+
+    def _field(self, span: Span, nodes: Array) -> Field:
+        """Return the problem's field, with the `math` module's errors turned to NaN."""
+        field = self.problem.field(span, nodes)
+
+        def guarded(states: Array, gamma: Array) -> Array:
+            try:
+                return field(states, gamma)
+            except (OverflowError, ValueError) as error:
+                if not is_domain_error(error):
+                    raise
+                self._domain_error = error
+                return np.full_like(states, np.nan)
+
+        return guarded
+
+    def _allowed(self, span: Span, gamma: Array, atol: Array) -> Array:
+        blur = math.ulp(span.t) / abs(span.h)
+        return control.tolerance(numpy_ops, self.options.rtol, atol, span.y, gamma, blur)
+
+    def _solve(self, span: Span, guess: Array, atol: Array) -> Attempt:
+        self.strategy.prepare(span, guess)
+        method = self.method
+        iteration = self.strategy.iteration(method, span.h)
+        field = self._field(span, method.nodes)
+        sweep = make_sweep(numpy_ops, method, field, span.y, self.phase)
+        # A fixed step has no tolerance, unless the user gives up on round-off.
+        exact = self.options.conserve if self.options.fixed_step else self.conserving
+        slack = None if exact else SLACK * self._allowed(span, guess, atol)
+        solution = solve(
+            numpy_ops,
+            method,
+            sweep,
+            span.y,
+            guess,
+            iteration.correct,
+            slack,
+            self.strategy.max_sweeps,
+        )
+        if solution.stalled and not (exact or self.strategy.fresh) and iteration.correct:
+            # An outdated Jacobian can make the updates small while the error is not.
+            solution = solution._replace(converged=False)
+        return Attempt(span, method, iteration, solution)
+
+    def _needs_nodes(self, attempt: Attempt, finer: Method, slopes: Array) -> bool:
+        """Raise k if `slopes`, at the nodes of `finer`, show that it is too low."""
+        span = attempt.span
+
+        def field(states: Array, gamma: Array) -> Array:
+            return self._field(span, finer.nodes)(states, gamma)
+
+        gamma = attempt.solution.gamma
+        error = quadrature_error(numpy_ops, finer, field, span.y, gamma, slopes)
+        return self.nodes.raised(error)
+
+    def commit(self, span: Span, gamma: Array, stop: Stop | None) -> Step:
+        """Move to the end of a solved step."""
+        y, y_low = summation.add(self.y, self.y_low, gamma[:, 0])
+        if not numpy_ops.largest(abs(y)) < math.inf:
+            raise self._failure(Cause.NONFINITE)
+        t, t_low = summation.add(self.t, self.t_low, span.h)
+        self.last = Step(self.t, self.t_low, span.end, span.h, self.y, y, gamma)
+        self.t, self.t_low, self.y, self.y_low = span.end, t_low + (t - span.end), y, y_low
+        self.phase = next_phase(self.phase)
+        self.problem.accept(self.last, stop)
+        return self.last
+
+    def _failure(self, cause: Cause) -> Exception:
+        if cause is Cause.NONFINITE and self._domain_error is not None:
+            return self._domain_error
+        return StepFailure(self.t, cause)

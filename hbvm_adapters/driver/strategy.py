@@ -1,0 +1,181 @@
+"""Which iteration to use, when to damp, and when to renew Jacobians and factors."""
+
+import numpy as np
+
+from ..backends import Array, numpy_ops
+from ..engine import iterations, polynomial
+from ..engine.iterations import FIXED_POINT, Iteration, Lagged
+from ..engine.method import Method
+from ..engine.solve import Solution, magnitude
+from ..options import Options
+from .failure import Cause
+from .jacobian import spectral_radius
+from .problem import Linearization, Problem, Span
+
+# Damp below this value of h trace(J). The trace is the rate at which volume contracts:
+# zero in a canonical Hamiltonian system, and of order 1/h in other coordinates.
+_DISSIPATIVE = -10.0
+# Fixed-point iteration comes back after a few steps on which its rate would be this.
+_EASY_RATE = 0.05
+_EASY_STEPS = 4
+# Damping outlasts the stiffness by this many steps, to bridge relaxation oscillations.
+_UNDAMP_STEPS = 100
+_OLDEST_JACOBIAN = 50
+_BLENDED_COPIES = 4
+
+
+class Strategy:
+    """The state of the decisions about the nonlinear solve.
+
+    Attributes
+    ----------
+    implicit : bool
+        Whether the iteration uses a Jacobian.
+    damped : bool
+        Whether steps use the L-stable variant.
+    factorizations : int
+    """
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._problem, self._options = problem, options
+        self._auto = options.iteration == "auto"
+        self.implicit = options.iteration in ("newton", "blended")
+        self.damped = options.damping is True
+        self.factorizations = 0
+        self._linearization: Linearization | None = None
+        self._factored: tuple[Array, float, Iteration] | None = None
+        self._trace = self._radius = 0.0
+        self._age = self._fewest_sweeps = self._easy = 0
+        # Evaluations lost for want of a Jacobian, or of a newer one. Acting once they
+        # equal its cost never wastes more than half of the work.
+        self._waste = 0.0
+        jacobian = problem.jacobian
+        copies = _BLENDED_COPIES + options.scheme.s * (options.iteration == "newton")
+        self._available = jacobian.given or jacobian.fits(copies)
+        if self.implicit and not self._available:
+            raise ValueError(
+                f'`iteration="{options.iteration}"` needs a Jacobian, and a dense one '
+                f"for {jacobian.n} unknowns would not fit in memory. Pass "
+                "`jac_sparsity`, or a sparse `jac`."
+            )
+
+    @property
+    def fresh(self) -> bool:
+        """Whether a new Jacobian at the start of this step would change nothing."""
+        return self._age == 0 or self._problem.jacobian.constant is not None
+
+    @property
+    def obstacle(self) -> Cause | None:
+        """What rules out a Jacobian, if anything does."""
+        if self._options.iteration == "fixed_point":
+            return Cause.STIFF
+        return None if self._available else Cause.TOO_LARGE
+
+    @property
+    def max_sweeps(self) -> int:
+        """The sweeps after which a change of step or iteration is the better bet."""
+        if self._options.iteration == "blended":
+            return 1000
+        final = self.implicit or self.obstacle is not None
+        if self._options.fixed_step is not None and final:
+            return 500
+        return 15 if self.implicit and self.damped else 60
+
+    def prepare(self, span: Span, guess: Array) -> None:
+        """Get a Jacobian if one is due, and decide on damping."""
+        if not self.implicit:
+            return
+        if self._linearization is None:
+            self.linearize(span, guess, 0.0)
+        if self._options.damping == "auto" and span.h * self._trace < _DISSIPATIVE:
+            self.damped = True
+
+    def linearize(self, span: Span, gamma: Array, c: float) -> None:
+        """Take a new Jacobian at the fraction `c` of the polynomial `gamma`."""
+        y = span.y
+        if c:
+            y = polynomial.evaluate(numpy_ops, y, gamma, np.array([c]))[:, 0]
+        typical = magnitude(y, gamma)
+        overall = typical.max() or 1.0
+        typical = np.maximum(typical, np.minimum(1e-3 * self._options.atol, overall))
+        typical[typical < 1e-290] = overall
+        self._linearization = self._problem.linearize(span, c, y, gamma, typical)
+        J = self._linearization.J
+        self._trace = float(J.diagonal().sum())
+        self._radius = spectral_radius(J) if self._auto else np.inf
+        self._factored = None
+        self._age = self._fewest_sweeps = 0
+        self._waste = 0.0
+
+    def iteration(self, method: Method, h: float) -> Iteration:
+        """Return the iteration for a step of length `h`, with old factors if they fit."""
+        if not self.implicit:
+            return FIXED_POINT
+        key = (method.s, method.damped)
+        if self._factored is not None:
+            old_key, old_h, iteration = self._factored
+            if old_key == key and abs(h - old_h) <= 1e-4 * abs(h):
+                return iteration
+            # Free the old factors before making new ones.
+            self._factored = None
+            del iteration
+        assert self._linearization is not None
+        J, lag, part = self._linearization
+        lagged = None if part is None else Lagged(lag / h, h * part)
+        roomy = self._problem.jacobian.fits(_BLENDED_COPIES + method.s)
+        if self._options.iteration == "newton" or (self._auto and roomy):
+            iteration = iterations.newton(numpy_ops, method, h * J, lagged)
+        else:
+            iteration = iterations.blended(numpy_ops, method, h * J)
+        self.factorizations += iteration.factorizations
+        self._factored = key, h, iteration
+        return iteration
+
+    def recover(self, work: float) -> bool:
+        """React to a failed solve; tell whether the same step deserves another try."""
+        if not self.implicit:
+            return self._struggle(work)
+        if self.fresh:
+            return False
+        self.forget()
+        return True
+
+    def forget(self) -> None:
+        """Drop the Jacobian, as after a jump in the slope."""
+        self._linearization = None
+
+    def observe(self, method: Method, h: float, solution: Solution, slow: bool) -> None:
+        """Learn from an accepted step; `slow` says that convergence limits its size."""
+        if self.implicit:
+            self._age_jacobian(method, solution)
+            easy = abs(h) * self._radius * method.radius < _EASY_RATE
+        else:
+            easy = not slow
+            if slow:
+                self._struggle(solution.sweeps * method.k)
+            else:
+                self._waste *= 0.9
+        self._easy = self._easy + 1 if easy else 0
+        if self.implicit and self._easy >= _EASY_STEPS:
+            self.implicit, self._waste = False, 0.0
+        if self._easy >= _UNDAMP_STEPS and self._options.damping == "auto":
+            self.damped = False
+
+    def _struggle(self, work: float) -> bool:
+        self._waste += work
+        if self.obstacle is None and self._waste >= self._problem.jacobian.cost:
+            self.implicit, self._easy = True, 0
+            self.forget()
+        return self.implicit
+
+    def _age_jacobian(self, method: Method, solution: Solution) -> None:
+        jacobian = self._problem.jacobian
+        if jacobian.constant is not None:
+            return
+        self._age += 1
+        self._fewest_sweeps = min(self._fewest_sweeps or solution.sweeps, solution.sweeps)
+        # With a perfect Jacobian, a step takes this many sweeps.
+        spare = solution.sweeps - (self._fewest_sweeps if solution.rate < 0.01 else 3)
+        self._waste += spare * method.k
+        if self._waste >= jacobian.cost or self._age >= _OLDEST_JACOBIAN + jacobian.cost:
+            self.forget()

@@ -1,0 +1,149 @@
+"""How far a step is from the solution, and how far its quadrature is from exact."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import Array, Backend, Scalar, numpy_ops
+from .iterations import Linear
+from .method import Method, make_method
+from .polynomial import slope_basis, value_basis
+from .solve import Field, Solution, magnitude, precision
+
+
+class Checks(NamedTuple):
+    """Where to sample the slope of a solved step, and how to weigh the samples.
+
+    Attributes
+    ----------
+    nodes : ndarray, shape (p,)
+        The start of the step, its end, and any probes in between.
+    basis : ndarray, shape (s, p)
+        `value_basis` at `nodes`.
+    indicators : ndarray, shape (k + p + s, m)
+        Maps the stage slopes, the samples and `gamma` to estimates of the error.
+    reach : float
+        The largest value of ∫₀ᶜ P_s: the error that a neglected unit of P_s makes.
+    finer : Method or None
+        The rule whose nodes are the probes, if the quadrature is audited.
+    """
+
+    nodes: Array
+    basis: Array
+    indicators: Array
+    reach: float
+    finer: Method | None
+
+
+@lru_cache(maxsize=256)
+def make_checks(method: Method, audit: bool = False) -> Checks:
+    """Plan the error estimate; with `audit`, also sample for `quadrature_error`."""
+    k, s = method.k, method.s
+    finer = make_method(k + 1, s) if audit else None
+    if finer is not None:
+        probes = finer.nodes
+    elif k == s or method.damped:
+        # The defect vanishes at these nodes. Look a quarter-period of P_s apart.
+        probes = 0.5 + np.array([-1, 1]) * np.pi / (8 * s)
+    else:
+        probes = np.empty(0)
+    nodes = np.concatenate([[0.0, 1.0], probes])
+    everywhere = np.concatenate([method.nodes, nodes])
+    reach = abs(value_basis(numpy_ops, np.linspace(0, 1, 8 * s + 1), s + 1)[s]).max()
+
+    # Each column weighs the defects f(u) - u' at the stages and the samples.
+    pick = np.eye(len(everywhere))
+    columns = [pick[:, k : k + 2] * reach / np.sqrt(2 * s + 1)]
+    if finer is not None:
+        columns.append(pick[:, k + 2 :] @ _neglected(finer, reach))
+    elif probes.size:
+        columns.append(pick[:, k + 2 :] * reach / 0.8)
+    else:
+        columns.append(pick[:, :k] @ _neglected(method, reach))
+    weights = np.hstack(columns)
+    indicators = np.vstack([weights, -slope_basis(numpy_ops, everywhere, s) @ weights])
+    basis = value_basis(numpy_ops, nodes, s)
+    basis[:, :2] = 0
+    basis[0, 1] = 1
+    return Checks(nodes, basis, indicators, float(reach), finer)
+
+
+def _neglected(rule: Method, reach: float) -> Array:
+    """Weigh the first neglected coefficients, and the last ones that `rule` can see."""
+    k, s = rule.k, rule.s
+    project = (slope_basis(numpy_ops, rule.nodes, k) * rule.weights).T
+    first = reach * project[:, s : s + 2]
+    # Only a jump keeps the last ones large, and its error is about their size.
+    return np.hstack([first, project[:, -2:]]) if k >= s + 6 else first
+
+
+def sample(ops: Backend, checks: Checks, field: Field, y: Array, gamma: Array) -> Array:
+    """Evaluate `field`, which must be bound to `checks.nodes`, on the polynomial."""
+    return field(y[:, None] + ops.dot(gamma, ops.constant(checks.basis, y)), gamma)
+
+
+def local_error(
+    ops: Backend,
+    checks: Checks,
+    solution: Solution,
+    samples: Array,
+    smooth: Linear | None = None,
+) -> Array:
+    """Estimate each component's largest error within the step, which is O(h^(s+1)).
+
+    A stiff component turns a small error into a large defect; `smooth` undoes that.
+    """
+    xp, gamma = ops.xp, solution.gamma
+    data = xp.concatenate([solution.slopes, samples, gamma], axis=1)
+    estimates = ops.dot(data, ops.constant(checks.indicators, gamma))
+    if smooth is not None:
+        estimates = smooth(estimates)
+    error = abs(estimates).max(axis=1)
+    # Where the coefficients do not decay, the later ones matter as much as the first.
+    kept = checks.reach * abs(gamma[:, -2:]).sum(axis=1)
+    decay = error / (error + kept + precision(gamma.dtype)[1])
+    return error * (1 + (4 / checks.reach) * decay**3)
+
+
+def quadrature_error(
+    ops: Backend, finer: Method, field: Field, y: Array, gamma: Array, slopes: Array
+) -> Scalar:
+    """Estimate the relative change of energy that quadrature causes, in units of eps.
+
+    `slopes` are those of `field` at the nodes of `finer`. The change is the sum over j
+    of gamma_j times its quadrature error (section 2.4 of the paper), and needs no H.
+    """
+    xp = ops.xp
+    eps, tiny = precision(gamma.dtype)
+    scale = magnitude(y, gamma)[:, None] + tiny
+    missed = abs(ops.dot(slopes, ops.constant(finer.project.high, y)) - gamma)
+
+    def above(noise: Array) -> Scalar:
+        sizes = (xp.maximum(abs(gamma) - noise, 0) / scale).max(axis=0)
+        errors = xp.maximum(missed - noise, 0) / scale
+        return ops.largest(ops.dot(errors, sizes[:, None])) / eps
+
+    def above_measured_noise() -> Scalar:
+        # Cancellation makes some slopes far noisier than their size suggests.
+        states = y[:, None] + ops.dot(gamma, ops.constant(finer.integrate.high, y))
+        index = xp.arange(states.size, dtype=y.dtype).reshape(states.shape)
+        shaken = field(states * (1 + 3 * eps * xp.sin(index * index)), gamma)
+        return above(2 * eps * scale + abs(shaken - slopes).max(axis=1)[:, None])
+
+    first = above(2 * eps * scale)
+    return ops.branch(first > 1, above_measured_noise, lambda: first)
+
+
+def turning(ops: Backend, y: Array, gamma: Array, atol: Array) -> Scalar:
+    """Estimate the angle through which the solution's main oscillation turns in a step.
+
+    Movements far below `atol` are ignored. Needs s >= 4.
+    """
+    xp = ops.xp
+    floor = 1e-3 * atol + precision(gamma.dtype)[1]
+    sizes = abs(gamma[:, :4])
+    scale = abs(y) + sizes[:, 0] + sizes[:, 1] + floor
+    g0, g1, g2, g3 = ops.dot((1 / scale)[None], xp.maximum(sizes - floor[:, None], 0))[0]
+    # The constants make this exact, at any phase, for a sinusoid that turns by pi.
+    return np.pi * ((g2 + 4 * g3) / (0.48 * (g0 + g1) + 1e-3)) ** 0.5

@@ -1,0 +1,107 @@
+"""The step polynomial u(c) = y + Σ gamma_j ∫₀ᶜ P_j, and first guesses made from it."""
+
+from collections.abc import Callable
+from functools import cache
+from math import comb, factorial, sqrt
+
+import numpy as np
+
+from ..backends import Array, Backend, Scalar
+from .method import Method, integration_matrix
+
+# Higher derivatives of one step say nothing useful about the next.
+_TAYLOR_TERMS = 10
+_LONGEST_REACH = 30.0
+
+
+def slope_basis(ops: Backend, c: Array, s: int) -> Array:
+    """Return P_j(c), shape (s, m): the slope is ``gamma @ slope_basis``."""
+    return ops.constant(_norms(s), c) * ops.legendre(2 * c - 1, s)
+
+
+def value_basis(ops: Backend, c: Array, s: int) -> Array:
+    """Return ∫₀ᶜ P_j, shape (s, m): the state is ``y + gamma @ value_basis``."""
+    return ops.dot(ops.constant(_integrals(s), c), ops.legendre(2 * c - 1, s + 1))
+
+
+def evaluate(ops: Backend, y: Array, gamma: Array, c: Array) -> Array:
+    """Return the states at the fractions `c` of the step, shape (n, m)."""
+    return y[:, None] + ops.dot(gamma, value_basis(ops, c, gamma.shape[1]))
+
+
+def differentiate(ops: Backend, gamma: Array, c: Array) -> Array:
+    """Return du/dc at the fractions `c` of the step, shape (n, m)."""
+    return ops.dot(gamma, slope_basis(ops, c, gamma.shape[1]))
+
+
+def series(ops: Backend, gamma: Array) -> Array:
+    """Return u - y as a series in `ops.legendre` of 2c - 1, shape (n, s + 1)."""
+    return ops.dot(gamma, ops.constant(_integrals(gamma.shape[1]), gamma))
+
+
+def tracer(ops: Backend, y: Array, gamma: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """Return `evaluate` and `differentiate` as one function of c, for many calls."""
+    s = gamma.shape[1]
+    values, slopes = series(ops, gamma), gamma * ops.constant(_norms(s).T, gamma)
+    start = y[:, None]
+
+    def trace(c: Array) -> tuple[Array, Array]:
+        basis = ops.legendre(2 * c - 1, s + 1)
+        return start + ops.dot(values, basis), ops.dot(slopes, basis[:s])
+
+    return trace
+
+
+def restrict(ops: Backend, method: Method, gamma: Array, ratio: Scalar) -> Array:
+    """Return the coefficients of the same polynomial on the step's first `ratio`."""
+    slopes = differentiate(ops, gamma, ratio * ops.constant(method.nodes, gamma))
+    return ratio * ops.dot(slopes, ops.constant(method.project.high, gamma))
+
+
+def extrapolate(ops: Backend, y: Array, gamma: Array, ratio: Scalar) -> Array:
+    """Guess the coefficients of the next step, which is `ratio` times as long.
+
+    The slope's Taylor series at the end of the last step often diverges on the next
+    one, so it is cut at its smallest terms.
+    """
+    xp = ops.xp
+    degrees, to_taylor, from_taylor, noise = (
+        ops.constant(table, gamma) for table in _taylor_tables(gamma.shape[1])
+    )
+    powers = ops.minimum(ratio, _LONGEST_REACH) ** degrees
+    terms = ops.dot(gamma, to_taylor) * powers
+    if degrees.size > 1:
+        info = np.finfo(gamma.dtype)
+        scale = abs(y) + abs(gamma[:, 0])
+        scale = scale + (1e-8 * ops.largest(scale) + info.tiny)
+        sizes = ops.dot((1 / scale)[None], abs(terms))
+        sizes = sizes + (info.eps * sizes[0, 0]) * (noise * powers)
+        # Symmetry can zero one term, so look at neighbouring pairs.
+        last = (sizes[0, :-1] + sizes[0, 1:]).argmin()
+        terms = xp.where(degrees <= last.astype(gamma.dtype), terms, 0)
+    return ratio * ops.dot(terms, from_taylor)
+
+
+@cache
+def _norms(s: int) -> Array:
+    return np.sqrt(2.0 * np.arange(s) + 1)[:, None]
+
+
+@cache
+def _integrals(s: int) -> Array:
+    return np.ascontiguousarray((integration_matrix(s) * _norms(s + 1)).T)
+
+
+@cache
+def _taylor_tables(s: int) -> tuple[Array, Array, Array, Array]:
+    """Tabulate P_j's Taylor coefficients at 1, and the Legendre series of cᵖ."""
+    count = min(s, _TAYLOR_TERMS)
+    to_taylor, from_taylor = np.zeros((s, count)), np.zeros((count, s))
+    for j in range(s):
+        for p in range(count):
+            to_taylor[j, p] = sqrt(2 * j + 1) * comb(j, p) * comb(j + p, p)
+            if j <= p:
+                moment = factorial(p) ** 2 / (factorial(p - j) * factorial(p + j + 1))
+                from_taylor[p, j] = sqrt(2 * j + 1) * moment
+    degrees = np.arange(count, dtype=float)[None]
+    return degrees, to_taylor, from_taylor, to_taylor.sum(axis=0)[None]

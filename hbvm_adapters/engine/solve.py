@@ -1,0 +1,183 @@
+"""The equation of a step, ``gamma = f(y + gamma I_sᵀ) Ω P_s``, and when to stop."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..backends import Array, Backend, Scalar
+from .iterations import Linear
+from .method import Method
+
+Field: TypeAlias = Callable[[Array, Array], Array]
+"""Maps the stage states (n, m) and the current `gamma` to h times the slopes (n, m)."""
+
+Sweep: TypeAlias = Callable[[Array], tuple[Array, Array]]
+"""Maps `gamma` to the right side of the equation and the slopes it came from."""
+
+# Sizes of updates are in units of each component's round-off. The error that iteration
+# leaves has the same sign in every step, so it must be far below one unit.
+_REMAINDER = 2e-3
+# Below this size, rounding hides how fast the updates shrink.
+_NOISE = 32.0
+# The updates are not monotone. Stop after this many sweeps without a new minimum; a
+# sweep within the noise counts twice.
+_PATIENCE = 6
+_PROGRESS = 0.98
+_BLOW_UP = 1e4
+# A stall below eps to this power is put down to rounding inside the user's function.
+_STALL_EXPONENT = 0.7
+
+
+class Solution(NamedTuple):
+    """The outcome of iterating on one step.
+
+    Attributes
+    ----------
+    gamma : array, shape (n, s)
+        The last iterate. It solves the equation only if `converged`.
+    slopes : array, shape (n, k)
+        The slopes of the last sweep.
+    change : array, shape (n,)
+        The size of the last update.
+    converged, finite : bool
+    stalled : bool
+        Whether the updates stopped shrinking before the goal was met.
+    sweeps : int
+    rate : float
+        The factor by which the updates last shrank; 0 if that was never seen.
+    """
+
+    gamma: Array
+    slopes: Array
+    change: Array
+    converged: Scalar
+    finite: Scalar
+    stalled: Scalar
+    sweeps: Scalar
+    rate: Scalar
+
+
+def make_sweep(
+    ops: Backend, method: Method, field: Field, y: Array, phase: Scalar
+) -> Sweep:
+    """Return the right side of the equation of the step that starts at `y`."""
+    integrate = method.integrate.rounded(ops, phase, y.dtype)
+    project = method.project.rounded(ops, phase, y.dtype)
+    start = y[:, None].repeat(method.k, 1)
+    dot = ops.dot
+
+    def sweep(gamma: Array) -> tuple[Array, Array]:
+        slopes = field(start + dot(gamma, integrate), gamma)
+        return dot(slopes, project), slopes
+
+    return sweep
+
+
+def magnitude(y: Array, gamma: Array) -> Array:
+    """Return the size of each component over a step, which sets its round-off."""
+    return abs(y) + abs(gamma).sum(axis=1)
+
+
+@cache
+def precision(dtype: np.dtype) -> tuple[float, float]:
+    """Return the machine epsilon of `dtype` and its smallest normal number."""
+    return float(np.finfo(dtype).eps), float(np.finfo(dtype).tiny)
+
+
+def solve(
+    ops: Backend,
+    method: Method,
+    sweep: Sweep,
+    y: Array,
+    guess: Array,
+    correct: Linear | None = None,
+    slack: Array | None = None,
+    max_sweeps: int = 500,
+) -> Solution:
+    """Iterate from `guess` to round-off, or to within `slack` of the solution.
+
+    Updates are measured twice. `size` is relative to each component, so that units do
+    not matter. `spread` is absolute, and takes over when a component is no more than
+    the rounding error of the others, and so never settles relative to itself.
+    """
+    xp, select, largest = ops.xp, ops.select, ops.largest
+    maximum, minimum = ops.maximum, ops.minimum
+    eps, tiny = precision(guess.dtype)
+    scale = magnitude(y, guess)
+    overall = largest(scale)
+    unit = eps * xp.where(scale > 0, scale, overall) + tiny
+    if slack is not None:
+        unit = unit + slack / _REMAINDER
+    weights = (1 / unit)[:, None].repeat(method.s, 1)
+    noise = _NOISE if slack is None else 0.0
+    negligible = _REMAINDER * eps * overall
+    patience = _PATIENCE + method.s // 4
+
+    # The state is a plain tuple because this loop is the hot path under NumPy.
+    def proceed(state: tuple) -> Scalar:
+        return state[0]
+
+    def advance(state: tuple) -> tuple:
+        _, gamma, _, _, sweeps, _, pace, record = state
+        image, slopes = sweep(gamma)
+        if correct is None:
+            update = abs(image - gamma)
+        else:
+            step = correct(image - gamma)
+            image, update = gamma + step, abs(step)
+        size, spread = largest(update * weights), largest(update)
+
+        # In the noise, trust the rate seen before it. Take the slower of two ratios,
+        # since they alternate in second-order systems.
+        previous, ratio, older, expected = pace
+        clean = previous > noise
+        older = select(clean, select(sweeps > 1, ratio, 0.5), older)
+        ratio = select(clean, size / (previous + tiny), ratio)
+        rate = maximum(ratio, older)
+        expected = select(clean, size, minimum(size, expected * rate))
+        met = (expected * rate <= _REMAINDER * (1 - rate)) & (sweeps > 0)
+        met = met | (spread == 0)
+
+        best, narrowest, reference, stalls = record
+        better = (size < _PROGRESS * best) | (
+            (spread < _PROGRESS * narrowest) & (narrowest > negligible)
+        )
+        stalls = select(better, 0, stalls + select(size < _NOISE, 2, 1))
+        reference = select(better, size, reference)
+        best, narrowest = minimum(best, size), minimum(narrowest, spread)
+        bounded = (size <= _BLOW_UP * best) | (spread <= _BLOW_UP * narrowest)
+        going = (stalls < patience) & (sweeps + 1 < max_sweeps) & (spread < np.inf)
+        return (
+            select(met, False, going & bounded),
+            image,
+            slopes,
+            update,
+            sweeps + 1,
+            met,
+            (size, ratio, older, expected),
+            (best, narrowest, reference, stalls),
+        )
+
+    slopes = xp.zeros((len(y), method.k), guess.dtype)
+    pace, record = (np.inf, 0.0, 0.0, np.inf), (np.inf, np.inf, np.inf, 0)
+    start = (True, guess, slopes, guess, 0, False, pace, record)
+    _, gamma, slopes, update, sweeps, met, pace, record = ops.loop(
+        proceed, advance, start
+    )
+    size, ratio, older, _ = pace
+    _, _, reference, stalls = record
+    change = update.max(axis=1)
+    finite = largest(change) < np.inf
+    stalled = stalls >= patience
+
+    def harmless() -> Scalar:
+        limit = eps**_STALL_EXPONENT * magnitude(y, gamma)
+        own = largest(change - (limit if slack is None else limit + slack)) <= 0
+        borrowed = (largest(change) <= 0.1 * largest(limit)) & (size <= 4 * reference)
+        return stalled & finite & (own | borrowed)
+
+    converged = ops.branch(met, lambda: finite, harmless)
+    rate = select(sweeps > 2, (ratio * older) ** 0.5, ratio)
+    return Solution(gamma, slopes, change, converged, finite, stalled, sweeps, rate)

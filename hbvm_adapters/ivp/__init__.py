@@ -1,0 +1,1 @@
+"""The front end for `scipy.integrate.solve_ivp`."""

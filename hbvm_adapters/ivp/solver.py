@@ -1,0 +1,197 @@
+"""HBVM as one of SciPy's solvers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import DenseOutput, OdeSolver
+
+from ..driver import make_stepper
+from ..driver.dense import StepInterpolant
+from ..driver.failure import StepFailure
+from ..driver.function import VECTORIZED, Slopes, real_view
+from ..driver.jacobian import Jacobian
+from ..driver.problem import Step, Stop
+from ..driver.progress import Progress
+from ..options import check_choice, check_length, check_options
+from .problem import OrdinaryProblem
+
+
+class HBVM(OdeSolver):
+    """Hamiltonian Boundary Value Method, for `scipy.integrate.solve_ivp`.
+
+    An implicit Runge-Kutta method of order ``2 * s`` [1]_. With default options it
+    conserves the energy of a Hamiltonian system to round-off, handles stiff problems,
+    and meets the tolerance between the steps as well as at them.
+
+    Parameters
+    ----------
+    fun : callable
+        The right-hand side, ``fun(t, y)``.
+    t0 : float
+        Initial time.
+    y0 : array_like, shape (n,)
+        Initial state, real or complex.
+    t_bound : float
+        The time that integration does not pass. It may be infinite.
+    max_step, first_step : float, optional
+        The longest step, and the first one to try.
+    rtol, atol : float or array_like, optional
+        The error of each component within a step is kept below
+        ``atol + rtol * abs(y)``.
+    jac : array_like, sparse matrix or callable, optional
+        The Jacobian, or a function ``jac(t, y)`` that returns it. By default it comes
+        from finite differences, and only if the problem turns out to be stiff.
+    jac_sparsity : array_like or sparse matrix, optional
+        Where the Jacobian can be nonzero. Large stiff problems need this or a sparse
+        `jac`.
+    vectorized : bool or "stages", optional
+        With ``"stages"``, `fun` takes `t` of shape (m,) and `y` of shape (n, m), and
+        returns shape (n, m). This is much faster for small systems. True means what it
+        does in SciPy.
+    k : int, optional
+        Number of quadrature nodes, up to 256. By default it follows the solution, so
+        that the quadrature error stays below round-off.
+    s : int, optional
+        Degree of the step polynomial, up to 64. By default it is chosen from `rtol`,
+        or is 8 with `fixed_step`.
+    quadrature : {"gauss", "lobatto"} or sequence of float, optional
+        The nodes, in [0, 1]. Their rule must have order at least ``2 * s``.
+    fixed_step : float, optional
+        Step onto ``t0 + n * fixed_step``, with no error control.
+    iteration : {"auto", "fixed_point", "newton", "blended"}, optional
+        How each step's equation is solved. "auto" uses fixed-point iteration while
+        that converges well, and Newton's method otherwise.
+    conserve : bool, optional
+        If False, solve each step only to the tolerance, with few nodes. This is faster,
+        and does not conserve energy.
+    damping : bool or "auto", optional
+        Use the L-stable variant, of order ``2 * s - 1``, which conserves nothing.
+        "auto" does so while the problem is stiff and dissipative, unless `k`, `s` or
+        `fixed_step` is given.
+    jit : bool, optional
+        Compile `fun` and the steps with JAX. Needs the ``jax`` extra.
+    progress : bool, optional
+        Show a progress bar.
+
+    Attributes
+    ----------
+    nfev : int
+        The number of states at which `fun` was evaluated, for any purpose.
+    njev, nlu : int
+        The numbers of Jacobians and of LU factorizations.
+
+    References
+    ----------
+    .. [1] L. Brugnano, G. Frasca-Caccia, F. Iavernaro and V. Vespri, "A new framework
+           for polynomial approximation to differential equations", Adv. Comput. Math.
+           48, 76 (2022).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.integrate import solve_ivp
+    >>> from hbvm_adapters import HBVM
+    >>> def pendulum(t, y):
+    ...     return [y[1], -np.sin(y[0])]
+    >>> q, p = solve_ivp(pendulum, (0, 100), [2.0, 0.0], method=HBVM).y
+    >>> bool(np.ptp(p**2 / 2 - np.cos(q)) < 1e-13)
+    True
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., ArrayLike],
+        t0: float,
+        y0: ArrayLike,
+        t_bound: float,
+        max_step: float = np.inf,
+        rtol: ArrayLike = 1e-3,
+        atol: ArrayLike = 1e-6,
+        jac: Any = None,
+        jac_sparsity: Any = None,
+        vectorized: bool | str = False,
+        first_step: float | None = None,
+        *,
+        k: int | None = None,
+        s: int | None = None,
+        quadrature: str | Sequence[float] = "gauss",
+        fixed_step: float | None = None,
+        iteration: str = "auto",
+        conserve: bool = True,
+        damping: bool | str = "auto",
+        jit: bool = False,
+        progress: bool = False,
+        **extraneous: Any,
+    ) -> None:
+        vectorized = check_choice("vectorized", vectorized, VECTORIZED)
+        if not np.isfinite(t0) or np.isnan(t_bound):
+            raise ValueError(
+                f"`t_span` must start at a finite time, and hold no NaN; got {t0} "
+                f"and {t_bound}."
+            )
+        super().__init__(fun, t0, y0, t_bound, bool(vectorized), support_complex=True)
+        self.y = self.y.copy()
+        options = check_options(
+            self.y,
+            k=k,
+            s=s,
+            quadrature=quadrature,
+            fixed_step=fixed_step,
+            iteration=iteration,
+            conserve=conserve,
+            damping=damping,
+            rtol=rtol,
+            atol=atol,
+            first_step=first_step,
+            max_step=max_step,
+            **extraneous,
+        )
+        if (options.first_step or 0) > abs(t_bound - t0) > 0:
+            raise ValueError(f"`first_step`, {first_step}, exceeds the length of the span.")
+        self.max_step = options.max_step
+        dtype = self.y.dtype
+        self._slopes = Slopes(fun, dtype, vectorized)
+        if self.n:
+            self._slopes.check(float(t0), self.y)
+        self.nfev = self._slopes.count
+        problem = OrdinaryProblem(self._slopes, Jacobian(self.y, jac, jac_sparsity), dtype)
+        self._stepper = make_stepper(problem, options, float(t0), real_view(self.y).copy())
+        self._advance: Callable[[Stop], Step] = self._stepper.step
+        if check_choice("jit", jit, (False, True)) and self.n:
+            from ..jit.batches import Batches
+
+            self._advance = Batches(fun, vectorized, self._stepper, self._slopes).step
+        self._last: Step | None = None
+        self._handed_out = (self.t, self.y.tobytes())
+        show = check_choice("progress", progress, (False, True))
+        self._progress = Progress(t0, t_bound) if show else None
+
+    def _step_impl(self) -> tuple[bool, str | None]:
+        stepper, dtype = self._stepper, self.y.dtype
+        # Programs that step by hand change these between steps.
+        if self.max_step != stepper.max_step:
+            stepper.max_step = check_length("max_step", self.max_step, finite=False)
+        if (self.t, self.y.tobytes()) != self._handed_out:
+            stepper.restart(float(self.t), real_view(self.y.copy()))
+        before = self._slopes.count
+        message = None
+        try:
+            self._last = step = self._advance(Stop(float(self.t_bound)))
+            self.t, self.y = step.end, step.y_end.copy().view(dtype)
+            self._handed_out = (self.t, self.y.tobytes())
+        except StepFailure as failure:
+            message = str(failure)
+        self.nfev += self._slopes.count - before
+        self.njev = stepper.problem.jacobian.count
+        self.nlu = stepper.strategy.factorizations
+        if self._progress is not None:
+            self._progress.update(self.t)
+            if message or self.t == self.t_bound:
+                self._progress.close()
+        return message is None, message
+
+    def _dense_output_impl(self) -> DenseOutput:
+        assert self._last is not None
+        return StepInterpolant(self._last, self.y.dtype)
