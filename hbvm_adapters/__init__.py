@@ -4,7 +4,9 @@ The diffrax solver is in `hbvm_adapters.diffrax`, which needs the ``jax`` extra.
 """
 
 from .butcher import tableau
+from .dde.ddeint import ddeint
+from .dde.solve import solve_dde
 from .ivp.solver import HBVM
 
-__all__ = ["HBVM", "tableau"]
+__all__ = ["HBVM", "ddeint", "solve_dde", "tableau"]
 __version__ = "0.1.0"

@@ -25,11 +25,16 @@ _LIBRARIES = ("hbvm_adapters", "scipy.")
 
 
 class Scheme(NamedTuple):
-    """A checked choice of method. `k` is None where the solver is to choose it."""
+    """A checked choice of method.
+
+    `k` is None where the solver is to choose it. `damped_s` replaces `s` on damped
+    steps, if it is set.
+    """
 
     k: int | None
     s: int
     quadrature: Quadrature
+    damped_s: int | None = None
 
     @property
     def fewest_nodes(self) -> int:
@@ -45,7 +50,8 @@ class Scheme(NamedTuple):
         """Build the method, with `k` nodes unless the user chose their number."""
         if damped and self.k is None and self.quadrature == "gauss":
             # Nothing is conserved, and a node at the end makes stiff components exact.
-            return make_method(self.s, self.s, "radau", True)
+            s = self.damped_s or self.s
+            return make_method(s, s, "radau", True)
         return make_method(self.k or k, self.s, self.quadrature, damped)
 
 
@@ -121,6 +127,15 @@ def check_reals(name: str, value: Any, allowed: str) -> Array:
     return array.astype(float)
 
 
+def check_span(t_span: Any) -> tuple[float, float]:
+    """Check the span of a delay equation."""
+    allowed = "a start and an end that is not before it"
+    span = check_reals("t_span", t_span, allowed)
+    if span.shape != (2,) or not (np.isfinite(span[0]) and span[0] <= span[1]):
+        raise ValueError(f"`t_span` must be {allowed}; got {t_span!r}.")
+    return float(span[0]), float(span[1])
+
+
 def check_tolerance(name: str, value: Any, n: int) -> Array:
     """Check a tolerance, and broadcast it to shape (n,)."""
     allowed = f"a number or an array of shape ({n},), and not negative"
@@ -174,13 +189,15 @@ class Options:
 
 def check_options(
     y0: Array,
+    delayed: bool = False,
+    /,
     *,
     k: Any = None,
     s: Any = None,
     quadrature: Any = "gauss",
     fixed_step: Any = None,
     iteration: Any = "auto",
-    conserve: Any = True,
+    conserve: Any = None,
     damping: Any = "auto",
     rtol: Any = 1e-3,
     atol: Any = 1e-6,
@@ -199,7 +216,11 @@ def check_options(
     max_step = check_length("max_step", max_step, finite=False)
     if first_step is not None:
         first_step = check_length("first_step", first_step)
-    degree = default_degree(rtol.min(initial=1.0))
+    if conserve is None:
+        conserve = not delayed or fixed_step is not None
+    conserve = check_choice("conserve", conserve, (True, False))
+    tightest = rtol.min(initial=1.0)
+    degree = default_degree(tightest, conserve)
     if fixed_step is not None:
         fixed_step, degree = check_length("fixed_step", fixed_step), FIXED_DEGREE
         if fixed_step > max_step:
@@ -209,6 +230,8 @@ def check_options(
         if first_step is not None:
             extraneous["first_step"] = first_step
     scheme = check_scheme(k, s, quadrature, degree)
+    if s is None and fixed_step is None:
+        scheme = scheme._replace(damped_s=default_degree(tightest, False))
     damping = check_choice("damping", damping, ("auto", True, False))
     if damping == "auto" and (fixed_step or scheme.k or s):
         damping = False
@@ -220,7 +243,7 @@ def check_options(
         scheme=scheme,
         fixed_step=fixed_step,
         iteration=check_choice("iteration", iteration, ITERATIONS),
-        conserve=check_choice("conserve", conserve, (True, False)),
+        conserve=conserve,
         damping=damping,
         rtol=rtol.repeat(parts),
         atol=atol.repeat(parts),

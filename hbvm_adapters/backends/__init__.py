@@ -39,6 +39,12 @@ class Backend(Protocol):
     def largest(self, a: Array) -> Scalar:
         """Return the largest entry, or NaN if there is one."""
 
+    def total(self, a: Array) -> Array:
+        """Sum along the last axis."""
+
+    def search(self, ascending: Array, values: Array) -> Array:
+        """Count the entries of `ascending` that do not exceed each of `values`."""
+
     def constant(self, a: Array, like: Array) -> Array:
         """Cast a double-precision table to the precision of `like`."""
 

@@ -31,6 +31,14 @@ def largest(a: Array) -> Scalar:
     return jnp.max(a)
 
 
+def total(a: Array) -> Array:
+    return jnp.sum(a, axis=-1)
+
+
+def search(ascending: Array, values: Array) -> Array:
+    return jnp.searchsorted(ascending, values, side="right", method="scan_unrolled")
+
+
 def constant(a: Array, like: Array) -> Array:
     precision = jnp.finfo(like.dtype).dtype
     if np.iscomplexobj(a):

@@ -43,6 +43,17 @@ def largest(a: Array) -> Scalar:
     return a.item(a.argmax())
 
 
+def total(a: Array) -> Array:
+    return a.dot(_ones(a.shape[-1]))
+
+
+_ones = cache(np.ones)
+
+
+def search(ascending: Array, values: Array) -> Array:
+    return ascending.searchsorted(values, "right")
+
+
 def constant(a: Array, like: Array) -> Array:
     return a
 

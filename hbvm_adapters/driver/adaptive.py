@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine import control, polynomial
-from ..engine.error import Checks, local_error, make_checks, turning
+from ..engine.error import Checks, local_error, make_checks, outlook, turning
 from ..options import Options
 from . import jumps
 from .failure import Cause
@@ -17,12 +17,15 @@ from .watchdog import Watchdog
 
 # A smooth problem is seldom rejected with an error above this, or twice in a row.
 _SUSPICIOUS = 20.0
+# After this many searches that found no jump, search only on a second rejection.
+_FUTILE = 3
 # Keep h, and so the LU factors, while the ideal step is within these ratios of it.
 _HOLD = (0.95, 1.2)
 # After this many stalls within the tolerance, the slope is taken to be noisy, and
 # that many steps are not solved to round-off.
 _NOISY_STALLS = 3
 _NOISY_STEPS = 100
+_MOST_ATTEMPTS = {None: 1e7, Cause.STIFF: 1e6, Cause.TOO_LARGE: 1e4}
 _EPS = np.finfo(float).eps
 
 
@@ -31,6 +34,7 @@ class Verdict(NamedTuple):
 
     error: float
     turn: float
+    outlook: float
     allowed: Array
     samples: Array
     resolved: bool = True
@@ -45,26 +49,19 @@ class AdaptiveStepper(Stepper):
 
     Attributes
     ----------
-    h : float
-        The length to try next, unsigned; 0 before the first step.
-    ideal : float
-        The length that would have suited the last step; 0 if unknown.
-    horizon : float or None
-        The end of the run, where that is later than the bounds of single steps.
+    pace : Pace
+        The controller's state; its `h` is 0 before the first step.
     """
 
     def __init__(self, problem: Problem, options: Options, t0: float, y0: Array) -> None:
         super().__init__(problem, options, t0, y0)
-        self.h = options.first_step or 0.0
-        self.horizon: float | None = None
+        self.pace = control.Pace(options.first_step or 0.0)
         self._atol = options.atol
-        self._stalls = self._noisy_steps = 0
-        large = self.strategy.obstacle is Cause.TOO_LARGE
-        self._watchdog = Watchdog(t0, 2e4 if large else 3e5)
+        self._stalls = self._noisy_steps = self._futile = 0
+        self._watchdog = Watchdog(t0, _MOST_ATTEMPTS[self.strategy.obstacle])
 
     def restart(self, t: float, y: Array) -> None:
         super().restart(t, y)
-        self.ideal = 0.0
         self._stop: Stop | None = None
         self._after_jump = False
         self.forget_slope()
@@ -78,8 +75,8 @@ class AdaptiveStepper(Stepper):
         return super().conserving and not self._noisy_steps
 
     def _step(self, bound: Stop) -> Step:
-        if not self.h:
-            self.h = self._first_step(bound)
+        if not self.pace.h:
+            self.pace = control.Pace(self._first_step())
         self._stalls = rejections = 0
         rejected: Attempt | None = None
         while True:
@@ -89,24 +86,24 @@ class AdaptiveStepper(Stepper):
             attempt, verdict = self._try(span, guess, rejections)
             rejected = None
             if verdict is None:
-                self._watch(bound, True)
-                self._after_divergence(attempt, guess)
+                self._watch(attempt.solution.finite)
+                self._after_divergence(attempt, guess, rejections)
             elif cut := self._review(attempt, verdict):
                 self._stop, rejected = cut, attempt
             elif verdict.ok:
-                return self._accept(attempt, verdict, stop, bound)
+                return self._accept(attempt, verdict, stop)
             else:
                 self._after_rejection(attempt, verdict, guess, rejections)
                 rejected = attempt
             rejections += 1
 
-    def _first_step(self, bound: Stop) -> float:
-        reach = (bound.t if self.horizon is None else self.horizon) - self.t
+    def _first_step(self) -> float:
+        reach = self._t_end - self.t
         if math.isinf(reach):
             reach = math.copysign(max(1.0, abs(self.t)), reach)
         span = self._make_span(self.t + reach, reach, 0.0, 0.0)
         zero = np.zeros((len(self.y), self.options.scheme.s))
-        slope = self._field(span, np.zeros(1))(self.y[:, None], zero)[:, 0] / reach
+        slope = self.problem.field(span, np.zeros(1))(self.y[:, None].copy(), zero)[:, 0] / reach
         if not np.isfinite(slope).all():
             raise self._failure(Cause.NONFINITE)
         allowed = self._allowed(span, zero, self._atol)
@@ -118,7 +115,7 @@ class AdaptiveStepper(Stepper):
         return bound
 
     def _plan(self, stop: Stop) -> Span:
-        length = max(min(self.h, self.max_step), self._shortest)
+        length = max(min(self.pace.h, self.max_step), self._shortest)
         end = control.land(numpy_ops, self.t, math.copysign(length, stop.t - self.t), stop.t)
         if abs(end - self.t) > self.max_step > self._shortest:
             end = math.nextafter(end, self.t)
@@ -144,7 +141,7 @@ class AdaptiveStepper(Stepper):
         """Solve a step with as many nodes as it needs, and test its error."""
         self.nodes.begin()
         while True:
-            attempt = self._solve(span, guess, self._atol)
+            attempt = self._solve(span, guess, self._atol, self._leeway(span))
             if not attempt.solution.converged:
                 return attempt, None
             guess = attempt.solution.gamma
@@ -153,58 +150,62 @@ class AdaptiveStepper(Stepper):
             )
             checks = make_checks(attempt.method, self.auditing)
             verdict = self._judge(attempt, checks)
-            if checks.finer is None or not verdict.ok:
+            if checks.finer is None or not verdict.ok or self._leeway(span) is not None:
                 return attempt, verdict
             if not self._needs_nodes(attempt, checks.finer, verdict.samples[:, 2:]):
                 return attempt, verdict._replace(resolved=self.nodes.settle())
 
+    def _leeway(self, span: Span) -> Array | None:
+        """Return the extra error allowed to a step that ends just past a switch."""
+        return self._stop.leeway if self._stop and self._stop.t == span.end else None
+
     def _judge(self, attempt: Attempt, checks: Checks) -> Verdict:
-        span, _, iteration, solution = attempt
+        span, _, iteration, solution, sizes, slack = attempt
         samples = self._sample(span, checks, solution.gamma)
-        error = local_error(numpy_ops, checks, solution, samples, iteration.smooth)
+        error, ends = local_error(numpy_ops, checks, solution, sizes, samples, iteration.smooth, slack)
         allowed = self._allowed(span, solution.gamma, self._atol)
+        if (leeway := self._leeway(span)) is not None:
+            allowed = allowed + 4 * leeway
         ratio = numpy_ops.largest(error / allowed)
         turn = 0.0
         if self.options.limit_turn and not self.strategy.damped:
-            turn = turning(numpy_ops, span.y, solution.gamma, self._atol)
-        return Verdict(ratio if ratio >= 0 else math.inf, float(turn), allowed, samples)
+            turn = turning(numpy_ops, sizes, self._atol)
+        return Verdict(ratio if ratio >= 0 else math.inf, float(turn), outlook(numpy_ops, ends, allowed), allowed, samples)
 
     def _sample(self, span: Span, checks: Checks, gamma: Array) -> Array:
         nodes, basis = checks.nodes, checks.basis
         if self._stop and self._stop.t == span.end and self._stop.margin:
-            # The jump may depend on the state, so step back in the state as in time.
+            # The jump depends on the state, so step back in the state as in time.
             nodes = np.minimum(nodes, max(1 - self._stop.margin / abs(span.h), 0))
             basis = polynomial.value_basis(numpy_ops, nodes, len(basis))
         states = span.y[:, None] + gamma.dot(basis)
         if self._slope is None:
-            return self._field(span, nodes)(states, gamma)
-        rest = self._field(span, nodes[1:])(states[:, 1:], gamma)
+            return self.problem.field(span, nodes)(states, gamma)
+        rest = self.problem.field(span, nodes[1:])(states[:, 1:], gamma)
         return np.concatenate([span.h * self._slope, rest], axis=1)
 
     def _review(self, attempt: Attempt, verdict: Verdict) -> Stop | None:
-        span, _, iteration, solution = attempt
+        span, _, iteration, solution, *_ = attempt
         return self.problem.review(
             span, solution.gamma, verdict.allowed, iteration.smooth, verdict.ok
         )
 
-    def _accept(self, attempt: Attempt, verdict: Verdict, stop: Stop, bound: Stop) -> Step:
-        span, method, _, solution = attempt
+    def _accept(self, attempt: Attempt, verdict: Verdict, stop: Stop) -> Step:
+        span, method, _, solution, sizes, _ = attempt
         length = abs(span.h)
         accuracy = control.accuracy_factor(numpy_ops, method.s, verdict.error, verdict.turn)
-        convergence = math.inf
-        if self.options.iteration != "blended":
-            convergence = control.convergence_factor(numpy_ops, solution.rate)
-        slow = convergence < min(1.2, 0.5 * accuracy)
-        self._watch(bound, slow)
+        slow = control.is_stiff(numpy_ops, solution.rate, accuracy, sizes.profile)
+        slow = slow and not self.strategy.implicit
+        factor = accuracy
+        if self.strategy.limits_step:
+            factor = min(factor, control.convergence_factor(numpy_ops, solution.rate))
         self.strategy.observe(method, span.h, solution, slow)
-        ideal = length * min(accuracy, convergence)
-        if length < 0.99 * self.h and ideal > length:
-            # A stop cut this step short, so it says little about the next.
-            self.h, self.ideal = max(min(self.h, 1e3 * ideal), ideal), 0.0
-        else:
-            self.h, self.ideal = control.predict(numpy_ops, ideal, self.ideal), ideal
-            if self.strategy.implicit and _HOLD[0] < self.h / length < _HOLD[1]:
-                self.h = length
+        if self._watchdog.concerned:
+            self._watchdog.moved(numpy_ops.largest(sizes.coefficients[:, 0] / verdict.allowed))
+        self._watch(slow or self._leeway(span) is not None)
+        self.pace = control.after_acceptance(numpy_ops, self.pace, length, factor, verdict.outlook, sizes.profile)
+        if self.strategy.implicit and _HOLD[0] < self.pace.h / length < _HOLD[1]:
+            self.pace = self.pace._replace(h=length)
         self._noisy_steps = max(self._noisy_steps - 1, 0)
         landed = span.end == stop.t
         self._slope = None if landed else verdict.samples[:, 1:2] / span.h
@@ -213,13 +214,14 @@ class AdaptiveStepper(Stepper):
             self.strategy.forget()
         if landed and stop is self._stop:
             self._stop = None
-        return self.commit(span, solution.gamma, stop if landed else None)
+        return self._commit(attempt, stop if landed else None)
 
     def _after_rejection(
         self, attempt: Attempt, verdict: Verdict, guess: Array, rejections: int
     ) -> None:
         finite = verdict.error < math.inf
-        if finite and verdict.error > (1 if rejections else _SUSPICIOUS):
+        suspicious = verdict.error > _SUSPICIOUS and self._futile < _FUTILE
+        if finite and (suspicious or (rejections and verdict.error > 1)):
             # A step that ended just short of a jump points straight at it.
             paths = [guess] * self._after_jump + [attempt.solution.gamma]
             if any(self._locate(attempt, path) for path in paths):
@@ -230,47 +232,46 @@ class AdaptiveStepper(Stepper):
             factor = min(factor, 0.5)
         self._shrink(attempt.span, factor, Cause.TOO_SMALL if finite else Cause.NONFINITE)
 
-    def _after_divergence(self, attempt: Attempt, guess: Array) -> None:
-        span, method, _, solution = attempt
+    def _after_divergence(self, attempt: Attempt, guess: Array, rejections: int) -> None:
+        span, method, _, solution, *_ = attempt
         if self.strategy.implicit and self.strategy.recover(0):
             return
-        if solution.finite and self._locate(attempt, guess):
+        suspicious = rejections or self._futile < _FUTILE
+        if solution.finite and suspicious and self._locate(attempt, guess):
             return
         if solution.stalled and self.conserving:
             allowed = self._allowed(span, solution.gamma, self._atol)
-            self._stalls += bool((solution.change <= 10 * SLACK * allowed).all())
+            self._stalls += bool((solution.update.T <= 10 * SLACK * allowed).all())
             if self._stalls >= _NOISY_STALLS:
                 self._noisy_steps = _NOISY_STEPS
                 return
         if solution.finite and self.strategy.recover(solution.sweeps * method.k):
             return
         if solution.finite:
-            self._shrink(span, 0.4, Cause.NO_CONVERGENCE)
+            self._shrink(span, 0.4, Cause.TOO_SMALL)
         else:
             self._shrink(span, control.MIN_SHRINK, Cause.NONFINITE)
 
     def _shrink(self, span: Span, factor: float, cause: Cause) -> None:
         if abs(span.h) <= 1.5 * self._shortest:
-            raise self._failure(cause)
-        self.h = abs(span.h) * factor
+            switching = self._after_jump or self._leeway(span) is not None
+            chatter = switching and cause is Cause.TOO_SMALL
+            raise self._failure(Cause.CHATTER if chatter else cause)
+        self.pace = self.pace._replace(h=abs(span.h) * factor)
 
     def _locate(self, attempt: Attempt, path: Array) -> bool:
         """Look for a jump along the polynomial `path`, and plan to stop on it."""
-        span, method, iteration, _ = attempt
-        weights = 1 / self._allowed(span, path, self._atol)[:, None]
-        trace = polynomial.tracer(numpy_ops, span.y, path)
-
-        def defect(c: Array) -> Array:
-            states, slopes = trace(c)
-            values = self._field(span, c)(states, path) - slopes
-            return weights * (iteration.smooth(values) if iteration.smooth else values)
-
-        slack = _EPS / self.options.rtol.min() if self.conserving else SLACK
-        stop = jumps.locate(defect, span, method.s, slack)
+        span, _, iteration, *_ = attempt
+        allowed = self._allowed(span, path, self._atol)
+        search = jumps.Search(self.problem, span, path, allowed, iteration.smooth)
+        stop = search.locate(_EPS / self.options.rtol.min() if self.conserving else SLACK)
+        if stop is not None and stop.t == span.end and self._stop is not None:
+            # Stopping here has been tried.
+            stop = None if stop.t == self._stop.t else stop
         self._stop = stop or self._stop
+        self._futile = 0 if stop else self._futile + 1
         return stop is not None
 
-    def _watch(self, bound: Stop, troubled: bool) -> None:
-        end = bound.t if self.horizon is None else self.horizon
-        if self._watchdog.stuck(self.t, end, troubled):
+    def _watch(self, troubled: bool) -> None:
+        if self._watchdog.stuck(self.t, self._t_end, troubled):
             raise self._failure(self.strategy.obstacle or Cause.CHATTER)

@@ -15,11 +15,6 @@ class Cause(Enum):
         "probably blows up or is singular there: end the span earlier or check the "
         "model. If it is not, loosen `rtol` and `atol`."
     )
-    NO_CONVERGENCE = (
-        "the iteration does not converge, however small the step. The slope is "
-        "probably singular or discontinuous in the state there: smooth it, or stop at "
-        "that point with an event."
-    )
     FIXED_STEP = (
         "the iteration does not converge at this step size. Lower `fixed_step`, or "
         "leave it out. If the slope is noisy, pass `conserve=False`."

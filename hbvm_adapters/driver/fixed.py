@@ -29,7 +29,7 @@ class FixedStepper(Stepper):
             self.nodes.settle()
         solution = attempt.solution
         self.strategy.observe(attempt.method, span.h, solution, solution.rate > _SLOW_RATE)
-        return self.commit(span, solution.gamma, bound if span.end == bound.t else None)
+        return self._commit(attempt, bound if span.end == bound.t else None)
 
     def plan(self, bound: Stop) -> Span:
         """Describe the next step."""
@@ -58,14 +58,14 @@ class FixedStepper(Stepper):
         if attempt.solution.converged:
             return attempt
         nodes = attempt.method.nodes
-        at_rest = self._field(span, nodes)(span.y[:, None].repeat(len(nodes), 1), zero)
+        at_rest = self.problem.field(span, nodes)(span.y[:, None].repeat(len(nodes), 1), zero)
         if not np.isfinite(at_rest).all():
             raise self._failure(Cause.NONFINITE)
         raise self._failure(self.strategy.obstacle or Cause.FIXED_STEP)
 
     def _audit(self, attempt: Attempt) -> bool:
-        span, method, _, solution = attempt
+        span, method, solution = attempt.span, attempt.method, attempt.solution
         finer = make_method(method.k + 1, method.s)
         states = span.y[:, None] + solution.gamma.dot(finer.integrate.high)
-        slopes = self._field(span, finer.nodes)(states, solution.gamma)
+        slopes = self.problem.field(span, finer.nodes)(states, solution.gamma)
         return self._needs_nodes(attempt, finer, slopes)

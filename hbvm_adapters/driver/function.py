@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array
+from ..engine.solve import Field
 
 VECTORIZED = (False, True, "stages")
 
@@ -60,53 +61,66 @@ class Slopes:
     """
 
     def __init__(self, fun: Callable, dtype: np.dtype, vectorized: bool | str) -> None:
-        self._fun, self._dtype, self._vectorized = fun, dtype, vectorized
+        self.fun, self.dtype, self.vectorized = fun, dtype, vectorized
         self.count = 0
 
     def check(self, t: float, y: Array, *extra: Array) -> None:
         """Call the function once, at the user's state `y`, and check its result."""
         arrays, time = [y, *extra], t
-        if self._vectorized == "stages":
+        if self.vectorized == "stages":
             # Any width but n, so that a transposed result shows.
             width = 2 + (len(y) == 2)
             arrays, time = [a[..., None].repeat(width, -1) for a in arrays], np.full(width, t)
-        elif self._vectorized:
+        elif self.vectorized:
             arrays = [a[..., None] for a in arrays]
         self.count += np.size(time)
         with np.errstate(all="ignore"):
-            slope = self._fun(time, *(a.copy() for a in arrays))
-        if self._vectorized is True:
-            check_slope("fun", np.ravel(slope), y.shape, self._dtype)
+            slope = self.fun(time, *(a.copy() for a in arrays))
+        if self.vectorized is True:
+            check_slope("fun", np.ravel(slope), y.shape, self.dtype)
         else:
-            check_slope("fun", slope, arrays[0].shape, self._dtype)
+            check_slope("fun", slope, arrays[0].shape, self.dtype)
 
-    def __call__(self, times: Array, states: Array, extra: Array = None) -> Array:
-        """Return the slopes (n, m) at real `states` (n, m).
+    def field(
+        self, times: Array, h: float, past: Callable[[Array, Array], Array] | None = None
+    ) -> Field:
+        """Return the field at `times`, for a step of length `h`.
 
-        `extra`, with a first axis of length m, is a third argument for each call.
+        `past` maps the field's arguments to a third argument for the function, with
+        the stages along its first axis.
         """
-        self.count += len(times)
-        fun, dtype = self._fun, self._dtype
-        if self._vectorized == "stages":
-            return self._all_at_once(times, states, extra)
-        rows = user_rows(states, dtype)
-        slopes = np.empty(rows.shape, dtype)
-        if self._vectorized:
-            for i, t in enumerate(times.tolist()):
-                more = () if extra is None else (extra[i, ..., None],)
-                slopes[i] = np.ravel(fun(t, rows[i, :, None], *more))
-        elif extra is None:
-            for i, t in enumerate(times.tolist()):
-                slopes[i] = fun(t, rows[i])
-        else:
-            for i, t in enumerate(times.tolist()):
-                slopes[i] = fun(t, rows[i], extra[i])
-        return slopes.T if dtype.kind == "f" else real_view(slopes).T
+        fun, dtype, count = self.fun, self.dtype, len(times)
+        factor, real = np.array(h), dtype.kind == "f"
+        together = self.vectorized == "stages"
+        # SciPy's `vectorized` shares one time among the columns, as a Jacobian does.
+        if self.vectorized is True and (together := bool((times == times[0]).all())):
+            times = times[0]
+        elif self.vectorized is True:
+            fun = self._one_column
 
-    def _all_at_once(self, times: Array, states: Array, extra: Array) -> Array:
-        dtype = self._dtype
-        more = () if extra is None else (np.moveaxis(extra, 0, -1).copy(),)
-        columns = user_view(states, dtype).copy()
-        slopes = np.array(self._fun(times.copy(), columns, *more), dtype)
-        slopes = slopes.reshape(columns.shape)
-        return slopes if dtype.kind == "f" else real_view(slopes.T.copy()).T
+        def all_at_once(states: Array, gamma: Array) -> Array:
+            self.count += count
+            more = (np.moveaxis(past(states, gamma), 0, -1).copy(),) if past else ()
+            columns = np.ascontiguousarray(states if real else user_view(states, dtype))
+            slopes = np.asarray(fun(times.copy(), columns, *more), dtype)
+            slopes = slopes.reshape(columns.shape) * factor
+            return slopes if real else real_view(slopes.T.copy()).T
+
+        if together:
+            return all_at_once
+        moments = times.tolist()
+
+        def one_by_one(states: Array, gamma: Array) -> Array:
+            self.count += count
+            more = (past(states, gamma),) if past else ()
+            rows = user_rows(states, dtype)
+            slopes = np.empty(rows.shape, dtype)
+            # Copy each result at once: the function may return the same buffer.
+            for i, slope in enumerate(map(fun, moments, rows, *more)):
+                slopes[i] = slope
+            return (slopes if real else real_view(slopes)).T * factor
+
+        return one_by_one
+
+    def _one_column(self, t: float, *arrays: Array) -> Array:
+        return np.ravel(self.fun(t, *(a[..., None] for a in arrays)))

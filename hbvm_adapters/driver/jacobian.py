@@ -89,16 +89,10 @@ class Jacobian:
             )
         return matrix
 
-    def evaluate(
-        self, args: tuple, slopes: Callable[[Array], Array], y: Array, typical: Array
-    ) -> Array:
-        """Return the Jacobian: `function` of `args`, or differences of `slopes`."""
-        if self.constant is not None:
-            return self.constant
-        self.count += 1
-        if self.function is not None:
-            return self.convert(self.function(*args))
-        return self.differences(slopes, y, typical)
+    @staticmethod
+    def add(a: Array, b: Array) -> Array:
+        """Add two Jacobians; the sum is sparse only if both are."""
+        return a + b if scipy.sparse.issparse(a) == scipy.sparse.issparse(b) else np.asarray(a + b)
 
     def differences(
         self, slopes: Callable[[Array], Array], y: Array, typical: Array

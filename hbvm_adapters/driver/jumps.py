@@ -6,97 +6,129 @@ and not at all at a jump.
 """
 
 import math
-from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
-from ..backends import Array
-from .problem import Span, Stop
+from ..backends import Array, numpy_ops
+from ..engine import polynomial
+from ..engine.iterations import Linear
+from .problem import Problem, Span, Stop
 
-Defect = Callable[[Array], Array]
-"""Maps fractions of the step (m,) to defects (n, m), in units of the tolerance."""
-
-_STENCIL = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
-# A kink is located well enough once the differences are this small.
+# A kink is located well enough once the differences are this far below the tolerance.
 _NEGLIGIBLE = 0.05
 # The fall over three halvings that proves smoothness; 512 would be a jump in f'''.
 _SMOOTH_FALL = 1200.0
+# Smaller jumps, relative to the slope, are the rounding of a low-precision function.
+_SMALLEST_JUMP = 1e-5
 _LEVELS = 60
 
 
-def locate(defect: Defect, span: Span, s: int, slack: float) -> Stop | None:
-    """Return a stop at the first clear jump or kink in a step, if there is one.
+class Search:
+    """A search along the polynomial `path` over one step.
 
-    `slack` is the error, in units of the tolerance, that overshooting a jump may cause.
+    Parameters
+    ----------
+    problem : Problem
+    span : Span
+    path : ndarray, shape (n, s)
+    allowed : ndarray, shape (n,)
+        The tolerance, which is the unit of all defects here.
+    smooth : callable or None
+        As in `Iteration`.
     """
-    c = np.linspace(0, 1, max(2 * s, 12) + 1)
-    values = defect(c)
-    peaks: list[float] = []
-    next_bisection = 2
-    for level in range(_LEVELS):
-        sizes = abs(values @ _differences(len(c)))
-        windows = sizes.max(axis=0)
-        peaks.append(float(windows.max()))
-        if not peaks[-1] < math.inf or (level < 3 and peaks[-1] < _NEGLIGIBLE):
-            return None
-        if level >= 3 and peaks[-1] * _SMOOTH_FALL < peaks[-4]:
-            return None
-        first = int((windows >= 0.5 * peaks[-1]).argmax())
-        c, values = c[first : first + 5], values[:, first : first + 5]
-        if peaks[-1] < _NEGLIGIBLE:
-            order = 1 + max(1, round(math.log2(peaks[-4] / peaks[-1]) / 3))
-            return _inside(span, Stop(span.t + span.h * float(c[2]), order))
-        if level >= next_bisection and peaks[-1] > 0.6 * peaks[-3]:
-            row = int(sizes[:, first].argmax())
-            if stop := _bisect(defect, span, row, c, values[row], slack):
-                return _inside(span, stop)
-            next_bisection = level + 6
-        c, values = _halve(defect, c, values)
-    return None
+
+    def __init__(
+        self, problem: Problem, span: Span, path: Array, allowed: Array, smooth: Linear | None
+    ) -> None:
+        self._problem, self._span, self._path = problem, span, path
+        self._allowed, self._smooth = allowed, smooth
+        self._weights = 1 / allowed[:, None]
+        self._trace = polynomial.tracer(numpy_ops, span.y, path)
+
+    def locate(self, slack: float) -> Stop | None:
+        """Return a stop at the first clear jump or kink, if there is one.
+
+        `slack` is the error that overshooting a jump may cause.
+        """
+        stop = self._narrow(slack)
+        span = self._span
+        inside = stop is not None and 0 < (stop.t - span.t) / (span.end - span.t) <= 1
+        return stop if inside else None
+
+    def _defect(self, c: Array, state_c: Array = None) -> Array:
+        states, slopes = self._trace(c if state_c is None else state_c)
+        values = self._problem.field(self._span, c)(states, self._path) - slopes
+        return self._weights * (self._smooth(values) if self._smooth else values)
+
+    def _narrow(self, slack: float) -> Stop | None:
+        c = np.linspace(0, 1, max(2 * self._path.shape[1], 12) + 1)
+        values = self._defect(c)
+        noise = _SMALLEST_JUMP * abs(self._path).sum(axis=1) / self._allowed
+        peaks: list[float] = []
+        next_bisection = 2
+        for level in range(_LEVELS):
+            sizes = abs(values.dot(_differences(len(c))))
+            windows = sizes.max(axis=0)
+            peaks.append(peak := float(windows.max()))
+            if not peak < math.inf or (level < 3 and peak < _NEGLIGIBLE):
+                return None
+            if level >= 3 and peak * _SMOOTH_FALL < peaks[-4]:
+                return None
+            first = int((windows >= 0.5 * peak).argmax())
+            c, values = c[first : first + 5], values[:, first : first + 5]
+            if peak < _NEGLIGIBLE:
+                falls = math.log2(peaks[-4] / (peak or peaks[-4])) / 3
+                return Stop(self._time(c[2]), 1 + max(1, round(falls)))
+            if level >= next_bisection and peak > 0.6 * peaks[-3]:
+                row = int(sizes[:, first].argmax())
+                if peak < noise[row]:
+                    return None
+                if stop := self._bisect(row, c, values, slack):
+                    return stop
+                next_bisection = level + 6
+            c, values = self._halve(c, values)
+        return None
+
+    def _halve(self, c: Array, values: Array) -> tuple[Array, Array]:
+        finer, more = np.empty(9), np.empty((len(values), 9))
+        finer[::2], finer[1::2] = c, 0.5 * (c[:-1] + c[1:])
+        more[:, ::2], more[:, 1::2] = values, self._defect(finer[1::2])
+        return finer, more
+
+    def _bisect(self, row: int, c: Array, values: Array, slack: float) -> Stop | None:
+        """Narrow a jump in one component to neighbouring times; None if it is none."""
+        changes = np.diff(values)
+        i = int(abs(changes[row] - changes[row].mean()).argmax())
+        (a, b), (left, right) = c[i : i + 2].tolist(), values[row, i : i + 2].tolist()
+        height = abs(right - left)
+        for _ in range(_LEVELS):
+            middle = 0.5 * (a + b)
+            start, end = self._time(a), self._time(b)
+            if not a < middle < b or math.nextafter(start, end) == end:
+                break
+            value = self._defect(np.array([middle])).item(row)
+            if abs(value - left) < abs(value - right):
+                a, left = middle, value
+            else:
+                b, right = middle, value
+            # A steep ramp flattens out, and a pole grows.
+            if not 0.3 * height < abs(right - left) < 3 * height:
+                return None
+        time, h = self._time(b), self._span.h
+        margin = max(min(slack / (height or 1.0), 1e-6), 32 * math.ulp(time) / abs(h))
+        held = self._defect(np.array([b]), np.array([max(a - 1e3 * margin, 0.0)])).item(row)
+        if abs(held - right) < abs(held - left):
+            return Stop(time, 1)
+        # The state causes this jump, and the shorter step will not quite follow `path`.
+        # Aim past it: short of the switch, the next step may have no solution.
+        leeway = 4 * margin * abs(changes[:, i]) * self._allowed
+        return Stop(self._time(min(b + 0.5 * margin, 1.0)), 1, margin * abs(h), leeway)
+
+    def _time(self, c: float) -> float:
+        return float(self._span.h * c + self._span.t)
 
 
+@cache
 def _differences(count: int) -> Array:
-    matrix = np.zeros((count, count - 4))
-    for i in range(count - 4):
-        matrix[i : i + 5, i] = _STENCIL
-    return matrix
-
-
-def _halve(defect: Defect, c: Array, values: Array) -> tuple[Array, Array]:
-    finer, more = np.empty(9), np.empty((len(values), 9))
-    finer[::2], finer[1::2] = c, 0.5 * (c[:-1] + c[1:])
-    more[:, ::2], more[:, 1::2] = values, defect(finer[1::2])
-    return finer, more
-
-
-def _bisect(
-    defect: Defect, span: Span, row: int, c: Array, values: Array, slack: float
-) -> Stop | None:
-    """Narrow a jump in one component down to neighbouring times; None if it is none."""
-    changes = np.diff(values)
-    i = int(abs(changes - np.median(changes)).argmax())
-    (a, b), (left, right) = c[i : i + 2].tolist(), values[i : i + 2].tolist()
-    height = abs(right - left)
-    for _ in range(_LEVELS):
-        middle = 0.5 * (a + b)
-        if not a < middle < b or _adjacent(span, a, b):
-            break
-        value = defect(np.array([middle])).item(row)
-        if abs(value - left) < abs(value - right):
-            a, left = middle, value
-        else:
-            b, right = middle, value
-        # A steep ramp flattens out, and a pole grows.
-        if not 0.3 * height < abs(right - left) < 3 * height:
-            return None
-    margin = min(slack / (height or 1.0), 1e-6) * abs(span.h)
-    return Stop(span.times(np.array(b)).item(), 1, margin)
-
-
-def _adjacent(span: Span, a: float, b: float) -> bool:
-    start, end = span.h * a + span.t, span.h * b + span.t
-    return start == end or math.nextafter(start, end) == end
-
-
-def _inside(span: Span, stop: Stop) -> Stop | None:
-    return stop if min(span.t, span.end) < stop.t < max(span.t, span.end) else None
+    return np.diff(np.eye(count), 4)

@@ -7,15 +7,18 @@ from ..options import MAX_K, Options
 # Quadrature errors are in units of round-off, and fall geometrically in k from about
 # this many e-foldings above it.
 _DIGITS = 36.0
-# Below this error, try fewer nodes on the next step.
+# Try fewer nodes after a few steps with an error below this. Solving again with more
+# costs far more than a spare node does.
 _AMPLE = 1e-3
+_AMPLE_STEPS = 8
 
 
 class NodeCount:
     """The current k, raised while the quadrature error is above round-off.
 
     More nodes do not help where the slope is noisy or has a corner. Once they have
-    been tried in vain, errors of that size are let pass.
+    been tried in vain, errors of that size are let pass for a while, and for twice as
+    long each time.
 
     Attributes
     ----------
@@ -31,6 +34,9 @@ class NodeCount:
         self._most = min(MAX_K, max(128 if options.fixed_step else 48, 4 * scheme.s))
         self.k = scheme.k or self._fewest + 2
         self.tolerated = 1.0
+        self._ample = self._lenient = 0
+        self._patience = 1
+        self._passed = True
         self._tried: list[tuple[int, float]] = []
 
     def begin(self) -> None:
@@ -40,7 +46,8 @@ class NodeCount:
     def raised(self, error: float) -> bool:
         """Raise `k` if this quadrature error calls for it and there is room."""
         self._tried.append((self.k, error))
-        if not error > self.tolerated or self.k >= self._most:
+        self._passed = not error > self.tolerated
+        if self._passed or self.k >= self._most:
             return False
         gain = _DIGITS / max(_DIGITS - math.log(error), _DIGITS / 2)
         wanted = self.k * gain + 1
@@ -52,17 +59,20 @@ class NodeCount:
     def settle(self) -> bool:
         """Choose the next step's `k`; tell whether this step's quadrature will do."""
         (first_k, first), (_, last) = self._tried[0], self._tried[-1]
-        if last <= self.tolerated:
-            self.tolerated = max(1.0, min(self.tolerated, 1e3 * last))
-            if last < _AMPLE:
+        self._lenient -= 1
+        if self._lenient < 0:
+            self.tolerated = max(1.0, 0.1 * self.tolerated)
+        resolved = self._passed
+        if resolved:
+            self._ample = self._ample + 1 if max(first, last) < _AMPLE * self.tolerated else 0
+            if self._ample >= _AMPLE_STEPS:
                 self.k = max(self._fewest, _round_down(self.k - 1))
-            return True
-        if first_k < self._most and last > 1e-4 * first:
-            self.k, self.tolerated = first_k, 30 * max(first, last)
-            return True
-        # The slope is smooth, but the step is too long for any allowed k.
-        self.k = _round_up(self._most // 2)
-        return False
+        elif last > 1e-4 * first:
+            self.k, self.tolerated, resolved = first_k, 100 * max(first, last), True
+            self._lenient, self._patience = self._patience, 2 * self._patience
+        # Leave room to find out, on the next step, whether more nodes help.
+        self.k = min(self.k, _round_up(2 * self._most // 3))
+        return resolved
 
 
 def _spacing(k: float) -> int:

@@ -1,6 +1,7 @@
 """What a stepper and the equation that it solves tell each other."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..backends import Array, numpy_ops
 from ..engine import polynomial
 from ..engine.iterations import Linear
 from ..engine.solve import Field
+from .failure import is_domain_error
 from .jacobian import Jacobian
 
 
@@ -72,12 +74,15 @@ class Stop(NamedTuple):
     order : int or None
         The derivative of the solution that jumps there, if one is known to.
     margin : float
-        How long before `t` the jump may come without harm.
+        How long before `t` the jump may come, if it depends on the state.
+    leeway : ndarray or None
+        The error that overshooting the jump by `margin` makes in each component.
     """
 
     t: float
     order: int | None = None
     margin: float = 0.0
+    leeway: Array = None
 
 
 class Linearization(NamedTuple):
@@ -91,17 +96,61 @@ class Linearization(NamedTuple):
 class Problem(ABC):
     """An equation with a real state, as a stepper sees it."""
 
-    jacobian: Jacobian
+    def __init__(self, jacobian: Jacobian, dtype: np.dtype) -> None:
+        self.jacobian, self.dtype = jacobian, dtype
+        self.domain_error: Exception | None = None
 
     @abstractmethod
+    def _field(self, span: Span, nodes: Array) -> Field: ...
+
     def field(self, span: Span, nodes: Array) -> Field:
-        """Return the field at the fractions `nodes` of a step."""
+        """Return the field at the fractions `nodes` of a step.
 
-    @abstractmethod
+        Trial steps stray where the solution never goes. There, an error from the
+        `math` module counts as NaN, and is kept in `domain_error`.
+        """
+        field = self._field(span, nodes)
+
+        def guarded(states: Array, gamma: Array) -> Array:
+            try:
+                return field(states, gamma)
+            except (OverflowError, ValueError) as error:
+                if not is_domain_error(error):
+                    raise
+                self.domain_error = error
+                return np.full(states.shape, np.nan)
+
+        return guarded
+
+    def frozen(self, span: Span, c: float, gamma: Array) -> Callable[[Array], Array]:
+        """Return the slopes at the fraction `c` of a step, for any number of states."""
+
+        def slopes(states: Array) -> Array:
+            field = self.field(span, np.full(states.shape[1], c))
+            return field(states.copy(), gamma) / span.h
+
+        return slopes
+
     def linearize(
         self, span: Span, c: float, y: Array, gamma: Array, typical: Array
     ) -> Linearization:
         """Differentiate the slope at the fraction `c` of a step and the state `y`."""
+        jacobian = self.jacobian
+        if jacobian.constant is not None:
+            return Linearization(jacobian.constant)
+        jacobian.count += 1
+        if jacobian.function is not None:
+            matrix = jacobian.function(*self._arguments(span, c, y, gamma))
+            return Linearization(jacobian.convert(matrix))
+        return Linearization(jacobian.differences(self.frozen(span, c, gamma), y, typical))
+
+    def _arguments(self, span: Span, c: float, y: Array, gamma: Array) -> tuple:
+        """Return what the user's `jac` is called with."""
+        return span.times(c).item(), y.copy().view(self.dtype)
+
+    def next_stop(self, t: float, t_end: float) -> Stop:
+        """Return the first time after `t` that no step may pass."""
+        return Stop(t_end)
 
     def absolute_tolerance(
         self, atol: Array, span: Span, gamma: Array, rejections: int

@@ -11,9 +11,10 @@ from ..engine import control, polynomial, summation
 from ..engine.error import quadrature_error
 from ..engine.iterations import Iteration
 from ..engine.method import Method, next_phase
-from ..engine.solve import Field, Solution, make_sweep, solve
+from ..engine.sizes import Sizes, measure
+from ..engine.solve import Solution, make_sweep, solve
 from ..options import Options
-from .failure import Cause, StepFailure, is_domain_error
+from .failure import Cause, StepFailure
 from .nodes import NodeCount
 from .problem import Problem, Span, Step, Stop
 from .strategy import Strategy
@@ -29,6 +30,8 @@ class Attempt(NamedTuple):
     method: Method
     iteration: Iteration
     solution: Solution
+    sizes: Sizes
+    slack: Array | None
 
 
 class Stepper(ABC):
@@ -42,6 +45,8 @@ class Stepper(ABC):
         The phase for rounding the matrices.
     last : Step or None
         The step that led here.
+    profile : ndarray
+        That of the last step, as in `Sizes`.
     max_step : float
         May be changed between steps.
     """
@@ -51,8 +56,9 @@ class Stepper(ABC):
         self.strategy = Strategy(problem, options)
         self.nodes = NodeCount(options)
         self.max_step = options.max_step
+        self._t_end = t0
         self.phase = 0.0
-        self._domain_error: Exception | None = None
+        self.profile = np.zeros(options.scheme.s)
         self.restart(t0, y0)
 
     def restart(self, t: float, y: Array) -> None:
@@ -61,12 +67,13 @@ class Stepper(ABC):
         self.last: Step | None = None
         self.strategy.forget()
 
-    def step(self, bound: Stop) -> Step:
-        """Take one step towards `bound`, or raise `StepFailure`."""
-        self._domain_error = None
+    def step(self, t_end: float) -> Step:
+        """Take one step towards `t_end`, or raise `StepFailure`."""
+        self._t_end = t_end
+        self.problem.domain_error = None
         # Trial steps stray where the solution never goes, so warnings mean nothing.
         with np.errstate(all="ignore"):
-            return self._step(bound)
+            return self._step(self.problem.next_stop(self.t, t_end))
 
     @abstractmethod
     def _step(self, bound: Stop) -> Step: ...
@@ -101,36 +108,25 @@ class Stepper(ABC):
         if self.last is None or self.last.h * span.h < 0:
             return np.zeros((len(self.y), self.options.scheme.s))
         ratio = span.h / self.last.h
-        return polynomial.extrapolate(numpy_ops, self.y, self.last.gamma, ratio)
-
-    def _field(self, span: Span, nodes: Array) -> Field:
-        """Return the problem's field, with the `math` module's errors turned to NaN."""
-        field = self.problem.field(span, nodes)
-
-        def guarded(states: Array, gamma: Array) -> Array:
-            try:
-                return field(states, gamma)
-            except (OverflowError, ValueError) as error:
-                if not is_domain_error(error):
-                    raise
-                self._domain_error = error
-                return np.full_like(states, np.nan)
-
-        return guarded
+        return polynomial.extrapolate(numpy_ops, self.last.gamma, self.profile, ratio)
 
     def _allowed(self, span: Span, gamma: Array, atol: Array) -> Array:
         blur = math.ulp(span.t) / abs(span.h)
         return control.tolerance(numpy_ops, self.options.rtol, atol, span.y, gamma, blur)
 
-    def _solve(self, span: Span, guess: Array, atol: Array) -> Attempt:
-        self.strategy.prepare(span, guess)
+    def _solve(self, span: Span, guess: Array, atol: Array, leeway: Array = None) -> Attempt:
+        self.strategy.prepare(span, guess, self.profile)
         method = self.method
+        if (missing := method.s - guess.shape[1]) != 0:
+            guess = np.pad(guess[:, : method.s], ((0, 0), (0, max(missing, 0))))
         iteration = self.strategy.iteration(method, span.h)
-        field = self._field(span, method.nodes)
+        field = self.problem.field(span, method.nodes)
         sweep = make_sweep(numpy_ops, method, field, span.y, self.phase)
         # A fixed step has no tolerance, unless the user gives up on round-off.
         exact = self.options.conserve if self.options.fixed_step else self.conserving
         slack = None if exact else SLACK * self._allowed(span, guess, atol)
+        if leeway is not None:
+            slack = leeway if slack is None else slack + leeway
         solution = solve(
             numpy_ops,
             method,
@@ -141,24 +137,27 @@ class Stepper(ABC):
             slack,
             self.strategy.max_sweeps,
         )
-        if solution.stalled and not (exact or self.strategy.fresh) and iteration.correct:
+        if solution.stalled and not (exact or self.strategy.fresh) and iteration.smooth:
             # An outdated Jacobian can make the updates small while the error is not.
             solution = solution._replace(converged=False)
-        return Attempt(span, method, iteration, solution)
+        sizes = measure(numpy_ops, span.y, solution.gamma)
+        return Attempt(span, method, iteration, solution, sizes, slack)
 
     def _needs_nodes(self, attempt: Attempt, finer: Method, slopes: Array) -> bool:
         """Raise k if `slopes`, at the nodes of `finer`, show that it is too low."""
         span = attempt.span
 
         def field(states: Array, gamma: Array) -> Array:
-            return self._field(span, finer.nodes)(states, gamma)
+            return self.problem.field(span, finer.nodes)(states, gamma)
 
-        gamma = attempt.solution.gamma
-        error = quadrature_error(numpy_ops, finer, field, span.y, gamma, slopes)
+        gamma, sizes = attempt.solution.gamma, attempt.sizes
+        error = quadrature_error(numpy_ops, finer, field, span.y, gamma, sizes, slopes)
         return self.nodes.raised(error)
 
-    def commit(self, span: Span, gamma: Array, stop: Stop | None) -> Step:
+    def _commit(self, attempt: Attempt, stop: Stop | None) -> Step:
         """Move to the end of a solved step."""
+        span, gamma = attempt.span, attempt.solution.gamma
+        self.profile = attempt.sizes.profile
         y, y_low = summation.add(self.y, self.y_low, gamma[:, 0])
         if not numpy_ops.largest(abs(y)) < math.inf:
             raise self._failure(Cause.NONFINITE)
@@ -170,6 +169,6 @@ class Stepper(ABC):
         return self.last
 
     def _failure(self, cause: Cause) -> Exception:
-        if cause is Cause.NONFINITE and self._domain_error is not None:
-            return self._domain_error
+        if cause is Cause.NONFINITE and self.problem.domain_error is not None:
+            return self.problem.domain_error
         return StepFailure(self.t, cause)

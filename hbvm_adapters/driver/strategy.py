@@ -4,17 +4,24 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine import iterations, polynomial
+from ..engine.control import GENTLE
 from ..engine.iterations import FIXED_POINT, Iteration, Lagged
+from ..engine.links import Links, find_links, linked
 from ..engine.method import Method
-from ..engine.solve import Solution, magnitude
+from ..engine.sizes import bend, magnitude
+from ..engine.solve import Solution
 from ..options import Options
 from .failure import Cause
 from .jacobian import spectral_radius
 from .problem import Linearization, Problem, Span
 
-# Damp below this value of h trace(J). The trace is the rate at which volume contracts:
-# zero in a canonical Hamiltonian system, and of order 1/h in other coordinates.
-_DISSIPATIVE = -10.0
+# Damp where volume contracts by this many e-foldings in a step, -h trace(J). That is
+# zero in a canonical Hamiltonian system. In other coordinates it is the change in the
+# logarithm of a function of the state, and so is small if the step is gentle.
+_STRONG_CONTRACTION = 20.0
+_CONTRACTION = 2.0
+# One failure of fixed-point iteration means a long step; this many mean stiffness.
+_STRUGGLES = 3
 # Fixed-point iteration comes back after a few steps on which its rate would be this.
 _EASY_RATE = 0.05
 _EASY_STEPS = 4
@@ -34,6 +41,8 @@ class Strategy:
     damped : bool
         Whether steps use the L-stable variant.
     factorizations : int
+    links : Links or None
+        The links that fixed-point iteration follows, per unit of time.
     """
 
     def __init__(self, problem: Problem, options: Options) -> None:
@@ -42,8 +51,11 @@ class Strategy:
         self.implicit = options.iteration in ("newton", "blended")
         self.damped = options.damping is True
         self.factorizations = 0
+        self.links: Links | None = None
+        self._steps = self._next_look = self._struggles = 0
         self._linearization: Linearization | None = None
         self._factored: tuple[Array, float, Iteration] | None = None
+        self._trusted = False
         self._trace = self._radius = 0.0
         self._age = self._fewest_sweeps = self._easy = 0
         # Evaluations lost for want of a Jacobian, or of a newer one. Acting once they
@@ -79,23 +91,49 @@ class Strategy:
         final = self.implicit or self.obstacle is not None
         if self._options.fixed_step is not None and final:
             return 500
-        return 15 if self.implicit and self.damped else 60
+        if self.implicit and self.damped:
+            return 15
+        return 50 if self.implicit or self.links is None else 25
 
-    def prepare(self, span: Span, guess: Array) -> None:
+    @property
+    def limits_step(self) -> bool:
+        """Whether only a shorter step could have made the last solve converge faster."""
+        if self._options.iteration == "blended":
+            return False
+        return not self.implicit or self.fresh
+
+    def prepare(self, span: Span, guess: Array, profile: Array) -> None:
         """Get a Jacobian if one is due, and decide on damping."""
         if not self.implicit:
+            self._look_for_links(span, guess)
             return
-        if self._linearization is None:
-            self.linearize(span, guess, 0.0)
-        if self._options.damping == "auto" and span.h * self._trace < _DISSIPATIVE:
-            self.damped = True
+        if self._linearization is None or (self._dissipative(span, profile) and not self.fresh):
+            # The middle of the step is nearest to all its stages, if the guess is good.
+            self.linearize(span, guess, 0.5 if self._trusted else 0.0)
+        self.damped = self.damped or self._dissipative(span, profile)
+
+    def _dissipative(self, span: Span, profile: Array) -> bool:
+        if self.damped or self._options.damping != "auto":
+            return False
+        contraction = -span.h * self._trace
+        return contraction > _STRONG_CONTRACTION or (
+            contraction > _CONTRACTION and bend(numpy_ops, profile) < GENTLE
+        )
+
+    def _look_for_links(self, span: Span, guess: Array) -> None:
+        # Components that are still zero hide their links, so look again, ever more rarely.
+        if self._steps < self._next_look:
+            return
+        self._next_look = 4 * self._steps + 1
+        links = find_links(numpy_ops, self._problem.frozen(span, 0.5, guess), span.y)
+        self.links = links if links.gain.any() else None
 
     def linearize(self, span: Span, gamma: Array, c: float) -> None:
         """Take a new Jacobian at the fraction `c` of the polynomial `gamma`."""
         y = span.y
         if c:
             y = polynomial.evaluate(numpy_ops, y, gamma, np.array([c]))[:, 0]
-        typical = magnitude(y, gamma)
+        typical = magnitude(numpy_ops, y, gamma)
         overall = typical.max() or 1.0
         typical = np.maximum(typical, np.minimum(1e-3 * self._options.atol, overall))
         typical[typical < 1e-290] = overall
@@ -110,7 +148,9 @@ class Strategy:
     def iteration(self, method: Method, h: float) -> Iteration:
         """Return the iteration for a step of length `h`, with old factors if they fit."""
         if not self.implicit:
-            return FIXED_POINT
+            if self.links is None:
+                return FIXED_POINT
+            return linked(numpy_ops, method, self.links.source, h * self.links.gain)
         key = (method.s, method.damped)
         if self._factored is not None:
             old_key, old_h, iteration = self._factored
@@ -133,9 +173,10 @@ class Strategy:
 
     def recover(self, work: float) -> bool:
         """React to a failed solve; tell whether the same step deserves another try."""
+        trusted, self._trusted = self._trusted, False
         if not self.implicit:
             return self._struggle(work)
-        if self.fresh:
+        if self.fresh and not trusted:
             return False
         self.forget()
         return True
@@ -146,6 +187,8 @@ class Strategy:
 
     def observe(self, method: Method, h: float, solution: Solution, slow: bool) -> None:
         """Learn from an accepted step; `slow` says that convergence limits its size."""
+        self._steps += 1
+        self._trusted = True
         if self.implicit:
             self._age_jacobian(method, solution)
             easy = abs(h) * self._radius * method.radius < _EASY_RATE
@@ -155,6 +198,7 @@ class Strategy:
                 self._struggle(solution.sweeps * method.k)
             else:
                 self._waste *= 0.9
+                self._struggles = max(self._struggles - 1, 0)
         self._easy = self._easy + 1 if easy else 0
         if self.implicit and self._easy >= _EASY_STEPS:
             self.implicit, self._waste = False, 0.0
@@ -163,8 +207,11 @@ class Strategy:
 
     def _struggle(self, work: float) -> bool:
         self._waste += work
-        if self.obstacle is None and self._waste >= self._problem.jacobian.cost:
-            self.implicit, self._easy = True, 0
+        self._struggles += 1
+        persistent = self._struggles >= _STRUGGLES or work == np.inf
+        worthwhile = self._waste >= self._problem.jacobian.cost
+        if persistent and worthwhile and self.obstacle is None:
+            self.implicit, self._easy, self._struggles = True, 0, 0
             self.forget()
         return self.implicit
 
@@ -175,7 +222,8 @@ class Strategy:
         self._age += 1
         self._fewest_sweeps = min(self._fewest_sweeps or solution.sweeps, solution.sweeps)
         # With a perfect Jacobian, a step takes this many sweeps.
-        spare = solution.sweeps - (self._fewest_sweeps if solution.rate < 0.01 else 3)
+        best = solution.rate < 0.01 or self._options.iteration == "blended"
+        spare = solution.sweeps - (self._fewest_sweeps if best else 3)
         self._waste += spare * method.k
         if self._waste >= jacobian.cost or self._age >= _OLDEST_JACOBIAN + jacobian.cost:
             self.forget()

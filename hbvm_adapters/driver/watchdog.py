@@ -4,23 +4,36 @@ import math
 
 _WINDOW = 100
 _TROUBLED = 25
+# A run that still needs this many attempts is given up if its steps change the state
+# by little more than the tolerance, as they do when the slope chatters.
+_MOST_IDLE_ATTEMPTS = 5e4
+_IDLE = 30.0
 
 
 class Watchdog:
-    """Watches for attempts that keep failing to converge while time barely moves.
+    """Watches for attempts that keep running into trouble while time barely moves.
 
     Parameters
     ----------
     t0 : float
     most_attempts : float
-        The number of attempts still needed at which a troubled run is given up.
+        The number of attempts still needed at which any troubled run is given up.
     """
 
     def __init__(self, t0: float, most_attempts: float) -> None:
         self._t0 = self._start = t0
         self._most_attempts = most_attempts
         self._attempts = self._troubled = 0
-        self._progress = 0.0
+        self._progress = self._motion = 0.0
+
+    @property
+    def concerned(self) -> bool:
+        """Whether `moved` needs to be called."""
+        return self._troubled > 0
+
+    def moved(self, motion: float) -> None:
+        """Note the change of the state in an accepted step, relative to the tolerance."""
+        self._motion = max(self._motion, motion)
 
     def stuck(self, t: float, t_end: float, troubled: bool) -> bool:
         """Count an attempt from `t`, and tell whether to give up."""
@@ -30,11 +43,14 @@ class Watchdog:
             return False
         progress = abs(t - self._start)
         left = abs(t_end - t) if math.isfinite(t_end) else 1e3 * abs(t - self._t0)
+        most = self._most_attempts
+        if self._motion < _IDLE:
+            most = min(most, _MOST_IDLE_ATTEMPTS)
         stuck = (
             self._troubled >= _TROUBLED
-            and progress <= 2 * self._progress
-            and left * _WINDOW > self._most_attempts * progress
+            and progress <= 4 * self._progress
+            and left * _WINDOW > most * progress
         )
-        self._start, self._progress = t, progress
+        self._start, self._progress, self._motion = t, progress, 0.0
         self._attempts = self._troubled = 0
         return stuck

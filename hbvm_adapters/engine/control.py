@@ -1,9 +1,10 @@
 """Step-size control."""
 
 import math
+from typing import NamedTuple
 
 from ..backends import Array, Backend, Scalar
-from .solve import precision
+from .sizes import bend, precision
 
 MAX_GROWTH = 10.0
 MIN_SHRINK = 0.1
@@ -13,17 +14,46 @@ _SAFETY = 0.85
 # by less than pi.
 _TURN_AIM = 2.5
 _TURN_LIMIT = 2.95
+# A step that turns this far is as long as the solution's own time scale. The next one
+# may meet something new, so it grows slowly.
+_WARY_TURN = 1.4
+_WARY_GROWTH = 1.3
 
 # Beyond this rate of convergence, two shorter steps cost less than one.
 _RATE_AIM = 0.3
+# An iteration this slow on a step that bends this little is held back by stiffness.
+_STIFF_RATE = 0.07
+GENTLE = 0.02
+_STRAIGHT = 2e-3
 
 # A fixed step stretches by up to this fraction rather than leave a sliver.
 SLIVER = 1e-3
 
 
-def default_degree(rtol: float) -> int:
-    """Choose s for a relative tolerance."""
-    return min(10, max(4, round(2.5 - 0.6 * math.log10(rtol))))
+class Pace(NamedTuple):
+    """What the controller remembers; all lengths are unsigned.
+
+    Attributes
+    ----------
+    h : float
+        The length to try next.
+    ideal : float
+        The length that would have suited the last step; 0 if unknown.
+    """
+
+    h: Scalar
+    ideal: Scalar = 0.0
+
+
+def default_degree(rtol: float, conserve: bool) -> int:
+    """Choose s for a relative tolerance.
+
+    Conserving energy takes many nodes whatever s is, so a higher degree is then free.
+    """
+    digits = -math.log10(rtol)
+    if conserve:
+        return 8 if digits < 3.5 else 10 if digits < 9.5 else 12
+    return min(10, max(4, round(2.5 + 0.6 * digits)))
 
 
 def tolerance(
@@ -34,10 +64,14 @@ def tolerance(
     `blur` is the spacing of t as a fraction of the step. No step size can remove the
     error that comes from rounding the stage times.
     """
-    allowed = atol + rtol * ops.xp.maximum(abs(y), abs(y + gamma[:, 0]))
-    if gamma.shape[1] > 1:
-        allowed = allowed + ops.minimum(4 * blur, 1e-4) * abs(gamma[:, 1])
-    return allowed + precision(y.dtype)[1]
+    size = ops.xp.maximum(abs(y), abs(y + gamma[:, 0]))
+    allowed = atol + rtol * size + precision(y.dtype)[1]
+
+    def blurred() -> Array:
+        motion = 0.25 * abs(gamma[:, 0]) + 8 * ops.total(abs(gamma[:, 1:2]))
+        return allowed + ops.minimum(blur, 1e-5) * motion
+
+    return ops.branch(blur > 1e-13, blurred, lambda: allowed)
 
 
 def acceptable(error: Scalar, turn: Scalar) -> Scalar:
@@ -48,7 +82,9 @@ def acceptable(error: Scalar, turn: Scalar) -> Scalar:
 def accuracy_factor(ops: Backend, s: int, error: Scalar, turn: Scalar) -> Scalar:
     """Return the factor on h that would have made a step just accurate enough."""
     factor = _SAFETY * ops.maximum(error, 1e-30) ** (-1 / (s + 1))
-    factor = ops.minimum(factor, _TURN_AIM / ops.maximum(turn, 1e-30))
+    room = 1 / ops.maximum(turn, 1e-30)
+    factor = ops.minimum(factor, _TURN_AIM * room)
+    factor = ops.minimum(factor, ops.maximum(_WARY_GROWTH, _WARY_TURN * room))
     return ops.maximum(ops.minimum(factor, MAX_GROWTH), MIN_SHRINK)
 
 
@@ -57,14 +93,32 @@ def convergence_factor(ops: Backend, rate: Scalar) -> Scalar:
     return ops.maximum(_RATE_AIM / ops.maximum(rate, 1e-30), 0.5)
 
 
-def predict(ops: Backend, ideal: Scalar, previous: Scalar) -> Scalar:
-    """Choose the next step from the last two ideal ones; `previous` may be 0.
+def is_stiff(ops: Backend, rate: Scalar, accuracy: Scalar, profile: Array) -> Scalar:
+    """Tell whether fixed-point iteration, rather than accuracy, limits the step."""
+    convergence = convergence_factor(ops, rate)
+    limiting = convergence < ops.minimum(1.2, 0.5 * accuracy)
+    return limiting | ((rate > _STIFF_RATE) & (bend(ops, profile) < GENTLE))
 
-    Where the ideal step is falling, as it does towards a close encounter, it will
-    fall further. Following the trend avoids most rejections.
+
+def after_acceptance(
+    ops: Backend, pace: Pace, length: Scalar, factor: Scalar, outlook: Scalar, profile: Array
+) -> Pace:
+    """Plan the step after one of this `length`, which `factor` would have made ideal.
+
+    Towards a close encounter the ideal step falls from one step to the next, and the
+    `outlook`, the defect at the step's start over that at its end, falls below 1.
+    Heeding whichever warns more avoids most rejections.
     """
-    trend = ideal / ops.maximum(previous, ideal)
-    return ideal * ops.maximum(trend, 0.4)
+    select = ops.select
+    ideal = length * factor
+    trend = ideal / ops.maximum(pace.ideal, ideal)
+    warning = ops.maximum(ops.minimum(trend, outlook * outlook), 0.4)
+    # On a straight step both may be noise, and would only ever shorten the steps.
+    h = ideal * select(bend(ops, profile) < _STRAIGHT, ops.maximum(trend, 0.9), warning)
+    # A step that a stop cut short says little about the next.
+    cut = (length < 0.99 * pace.h) & (factor > 1)
+    h = select(cut, ops.maximum(ops.minimum(pace.h, 1e6 * ideal), ideal), h)
+    return Pace(h, select(cut, 0.0, ideal))
 
 
 def land(ops: Backend, t: Scalar, h: Scalar, stop: Scalar) -> Scalar:

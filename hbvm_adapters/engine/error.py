@@ -9,7 +9,11 @@ from ..backends import Array, Backend, Scalar, numpy_ops
 from .iterations import Linear
 from .method import Method, make_method
 from .polynomial import slope_basis, value_basis
-from .solve import Field, Solution, magnitude, precision
+from .sizes import Sizes, precision
+from .solve import Field, Solution
+
+# Errors this far below the tolerance may be rounding.
+_NEGLIGIBLE = 1e-5
 
 
 class Checks(NamedTuple):
@@ -87,27 +91,46 @@ def local_error(
     ops: Backend,
     checks: Checks,
     solution: Solution,
+    sizes: Sizes,
     samples: Array,
     smooth: Linear | None = None,
-) -> Array:
+    slack: Array | None = None,
+) -> tuple[Array, Array]:
     """Estimate each component's largest error within the step, which is O(h^(s+1)).
 
     A stiff component turns a small error into a large defect; `smooth` undoes that.
+    Also returns the estimates from the step's two ends alone, with shape (n, 2).
     """
     xp, gamma = ops.xp, solution.gamma
     data = xp.concatenate([solution.slopes, samples, gamma], axis=1)
     estimates = ops.dot(data, ops.constant(checks.indicators, gamma))
     if smooth is not None:
         estimates = smooth(estimates)
-    error = abs(estimates).max(axis=1)
+    estimates = abs(estimates)
+    error = estimates.max(axis=1)
     # Where the coefficients do not decay, the later ones matter as much as the first.
-    kept = checks.reach * abs(gamma[:, -2:]).sum(axis=1)
+    # Rounding and the iteration's `slack` do not decay either, and do not count.
+    noise = precision(gamma.dtype)[0] * sizes.scale
+    noise = noise if slack is None else noise + slack
+    kept = checks.reach * ops.total(sizes.coefficients[:, -2:]) + 30 * noise
     decay = error / (error + kept + precision(gamma.dtype)[1])
-    return error * (1 + (4 / checks.reach) * decay**3)
+    return error + (4 / checks.reach) * error * decay * decay * decay, estimates[:, :2]
+
+
+def outlook(ops: Backend, ends: Array, allowed: Array) -> Scalar:
+    """Compare the errors at a step's ends: below 1, the solution is getting harder."""
+    start, end = ops.dot((1 / allowed)[None], ends)[0] + _NEGLIGIBLE
+    return start / end
 
 
 def quadrature_error(
-    ops: Backend, finer: Method, field: Field, y: Array, gamma: Array, slopes: Array
+    ops: Backend,
+    finer: Method,
+    field: Field,
+    y: Array,
+    gamma: Array,
+    sizes: Sizes,
+    slopes: Array,
 ) -> Scalar:
     """Estimate the relative change of energy that quadrature causes, in units of eps.
 
@@ -115,35 +138,31 @@ def quadrature_error(
     of gamma_j times its quadrature error (section 2.4 of the paper), and needs no H.
     """
     xp = ops.xp
-    eps, tiny = precision(gamma.dtype)
-    scale = magnitude(y, gamma)[:, None] + tiny
+    eps = precision(gamma.dtype)[0]
     missed = abs(ops.dot(slopes, ops.constant(finer.project.high, y)) - gamma)
+    scale = sizes.scale[:, None]
 
-    def above(noise: Array) -> Scalar:
-        sizes = (xp.maximum(abs(gamma) - noise, 0) / scale).max(axis=0)
-        errors = xp.maximum(missed - noise, 0) / scale
-        return ops.largest(ops.dot(errors, sizes[:, None])) / eps
+    def total(errors: Array) -> Scalar:
+        errors = xp.maximum(errors / scale - 2 * eps, 0)
+        return ops.largest(ops.dot(errors, sizes.profile[:, None])) / eps
 
-    def above_measured_noise() -> Scalar:
+    def without_noise() -> Scalar:
         # Cancellation makes some slopes far noisier than their size suggests.
         states = y[:, None] + ops.dot(gamma, ops.constant(finer.integrate.high, y))
         index = xp.arange(states.size, dtype=y.dtype).reshape(states.shape)
         shaken = field(states * (1 + 3 * eps * xp.sin(index * index)), gamma)
-        return above(2 * eps * scale + abs(shaken - slopes).max(axis=1)[:, None])
+        return total(missed - abs(shaken - slopes).max(axis=1)[:, None])
 
-    first = above(2 * eps * scale)
-    return ops.branch(first > 1, above_measured_noise, lambda: first)
+    first = total(missed)
+    return ops.branch(first > 1, without_noise, lambda: first)
 
 
-def turning(ops: Backend, y: Array, gamma: Array, atol: Array) -> Scalar:
+def turning(ops: Backend, sizes: Sizes, atol: Array) -> Scalar:
     """Estimate the angle through which the solution's main oscillation turns in a step.
 
     Movements far below `atol` are ignored. Needs s >= 4.
     """
-    xp = ops.xp
-    floor = 1e-3 * atol + precision(gamma.dtype)[1]
-    sizes = abs(gamma[:, :4])
-    scale = abs(y) + sizes[:, 0] + sizes[:, 1] + floor
-    g0, g1, g2, g3 = ops.dot((1 / scale)[None], xp.maximum(sizes - floor[:, None], 0))[0]
+    weights = 1 / (sizes.scale + atol)
+    g0, g1, g2, g3 = ops.dot(weights[None], sizes.coefficients)[0, :4]
     # The constants make this exact, at any phase, for a sinusoid that turns by pi.
-    return np.pi * ((g2 + 4 * g3) / (0.48 * (g0 + g1) + 1e-3)) ** 0.5
+    return np.pi * ((g2 + 4 * g3) / (0.48 * (g0 + g1) + 1e-4)) ** 0.5

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backends import Array, Backend, Scalar
 from .method import Method, integration_matrix
+from .sizes import precision
 
 # Higher derivatives of one step say nothing useful about the next.
 _TAYLOR_TERMS = 10
@@ -58,28 +59,23 @@ def restrict(ops: Backend, method: Method, gamma: Array, ratio: Scalar) -> Array
     return ratio * ops.dot(slopes, ops.constant(method.project.high, gamma))
 
 
-def extrapolate(ops: Backend, y: Array, gamma: Array, ratio: Scalar) -> Array:
+def extrapolate(ops: Backend, gamma: Array, profile: Array, ratio: Scalar) -> Array:
     """Guess the coefficients of the next step, which is `ratio` times as long.
 
     The slope's Taylor series at the end of the last step often diverges on the next
-    one, so it is cut at its smallest terms.
+    one, so it is cut at its smallest terms, as the `profile` of `gamma` bounds them.
     """
-    xp = ops.xp
-    degrees, to_taylor, from_taylor, noise = (
+    degrees, to_taylor, from_taylor = (
         ops.constant(table, gamma) for table in _taylor_tables(gamma.shape[1])
     )
     powers = ops.minimum(ratio, _LONGEST_REACH) ** degrees
-    terms = ops.dot(gamma, to_taylor) * powers
-    if degrees.size > 1:
-        info = np.finfo(gamma.dtype)
-        scale = abs(y) + abs(gamma[:, 0])
-        scale = scale + (1e-8 * ops.largest(scale) + info.tiny)
-        sizes = ops.dot((1 / scale)[None], abs(terms))
-        sizes = sizes + (info.eps * sizes[0, 0]) * (noise * powers)
+    if len(degrees) > 1:
+        noise = precision(gamma.dtype)[0] * profile[0]
+        sizes = ops.dot((profile + noise)[None], to_taylor)[0] * powers
         # Symmetry can zero one term, so look at neighbouring pairs.
-        last = (sizes[0, :-1] + sizes[0, 1:]).argmin()
-        terms = xp.where(degrees <= last.astype(gamma.dtype), terms, 0)
-    return ratio * ops.dot(terms, from_taylor)
+        last = (sizes[:-1] + sizes[1:]).argmin()
+        powers = ops.xp.where(ops.xp.arange(len(degrees)) <= last, powers, 0)
+    return ops.dot(gamma, ops.dot(to_taylor, (ratio * powers)[:, None] * from_taylor))
 
 
 @cache
@@ -93,7 +89,7 @@ def _integrals(s: int) -> Array:
 
 
 @cache
-def _taylor_tables(s: int) -> tuple[Array, Array, Array, Array]:
+def _taylor_tables(s: int) -> tuple[Array, Array, Array]:
     """Tabulate P_j's Taylor coefficients at 1, and the Legendre series of cᵖ."""
     count = min(s, _TAYLOR_TERMS)
     to_taylor, from_taylor = np.zeros((s, count)), np.zeros((count, s))
@@ -103,5 +99,4 @@ def _taylor_tables(s: int) -> tuple[Array, Array, Array, Array]:
             if j <= p:
                 moment = factorial(p) ** 2 / (factorial(p - j) * factorial(p + j + 1))
                 from_taylor[p, j] = sqrt(2 * j + 1) * moment
-    degrees = np.arange(count, dtype=float)[None]
-    return degrees, to_taylor, from_taylor, to_taylor.sum(axis=0)[None]
+    return np.arange(count, dtype=float), to_taylor, from_taylor

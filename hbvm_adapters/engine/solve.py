@@ -1,7 +1,6 @@
 """The equation of a step, ``gamma = f(y + gamma I_sᵀ) Ω P_s``, and when to stop."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,9 +8,13 @@ import numpy as np
 from ..backends import Array, Backend, Scalar
 from .iterations import Linear
 from .method import Method
+from .sizes import magnitude, precision
 
 Field: TypeAlias = Callable[[Array, Array], Array]
-"""Maps the stage states (n, m) and the current `gamma` to h times the slopes (n, m)."""
+"""Maps the stage states (n, m) and the current `gamma` to h times the slopes (n, m).
+
+It may overwrite the states.
+"""
 
 Sweep: TypeAlias = Callable[[Array], tuple[Array, Array]]
 """Maps `gamma` to the right side of the equation and the slopes it came from."""
@@ -26,6 +29,8 @@ _NOISE = 32.0
 _PATIENCE = 6
 _PROGRESS = 0.98
 _BLOW_UP = 1e4
+# So few sweeps are too few to measure a rate, and too few to worry about.
+_SHORT = 3
 # A stall below eps to this power is put down to rounding inside the user's function.
 _STALL_EXPONENT = 0.7
 
@@ -39,19 +44,19 @@ class Solution(NamedTuple):
         The last iterate. It solves the equation only if `converged`.
     slopes : array, shape (n, k)
         The slopes of the last sweep.
-    change : array, shape (n,)
-        The size of the last update.
+    update : array, shape (n, s)
+        The absolute value of the last update.
     converged, finite : bool
     stalled : bool
         Whether the updates stopped shrinking before the goal was met.
     sweeps : int
     rate : float
-        The factor by which the updates last shrank; 0 if that was never seen.
+        The factor by which the updates last shrank; 0 after very few sweeps.
     """
 
     gamma: Array
     slopes: Array
-    change: Array
+    update: Array
     converged: Scalar
     finite: Scalar
     stalled: Scalar
@@ -75,17 +80,6 @@ def make_sweep(
     return sweep
 
 
-def magnitude(y: Array, gamma: Array) -> Array:
-    """Return the size of each component over a step, which sets its round-off."""
-    return abs(y) + abs(gamma).sum(axis=1)
-
-
-@cache
-def precision(dtype: np.dtype) -> tuple[float, float]:
-    """Return the machine epsilon of `dtype` and its smallest normal number."""
-    return float(np.finfo(dtype).eps), float(np.finfo(dtype).tiny)
-
-
 def solve(
     ops: Backend,
     method: Method,
@@ -105,13 +99,14 @@ def solve(
     xp, select, largest = ops.xp, ops.select, ops.largest
     maximum, minimum = ops.maximum, ops.minimum
     eps, tiny = precision(guess.dtype)
-    scale = magnitude(y, guess)
+    scale = magnitude(ops, y, guess)
     overall = largest(scale)
-    unit = eps * xp.where(scale > 0, scale, overall) + tiny
+    scale = xp.where(scale, scale, overall)
+    noise = _NOISE
     if slack is not None:
-        unit = unit + slack / _REMAINDER
-    weights = (1 / unit)[:, None].repeat(method.s, 1)
-    noise = _NOISE if slack is None else 0.0
+        relaxed = scale + slack * (1 / (_REMAINDER * eps))
+        scale, noise = relaxed, _NOISE * largest(scale / (relaxed + tiny))
+    weights = ((1 / eps) / (scale + tiny / eps))[:, None].repeat(method.s, 1)
     negligible = _REMAINDER * eps * overall
     patience = _PATIENCE + method.s // 4
 
@@ -131,7 +126,7 @@ def solve(
 
         # In the noise, trust the rate seen before it. Take the slower of two ratios,
         # since they alternate in second-order systems.
-        previous, ratio, older, expected = pace
+        previous, _, ratio, older, expected = pace
         clean = previous > noise
         older = select(clean, select(sweeps > 1, ratio, 0.5), older)
         ratio = select(clean, size / (previous + tiny), ratio)
@@ -144,7 +139,7 @@ def solve(
         better = (size < _PROGRESS * best) | (
             (spread < _PROGRESS * narrowest) & (narrowest > negligible)
         )
-        stalls = select(better, 0, stalls + select(size < _NOISE, 2, 1))
+        stalls = select(better, 0, stalls + 1 + (size < noise))
         reference = select(better, size, reference)
         best, narrowest = minimum(best, size), minimum(narrowest, spread)
         bounded = (size <= _BLOW_UP * best) | (spread <= _BLOW_UP * narrowest)
@@ -156,28 +151,27 @@ def solve(
             update,
             sweeps + 1,
             met,
-            (size, ratio, older, expected),
+            (size, spread, ratio, older, expected),
             (best, narrowest, reference, stalls),
         )
 
     slopes = xp.zeros((len(y), method.k), guess.dtype)
-    pace, record = (np.inf, 0.0, 0.0, np.inf), (np.inf, np.inf, np.inf, 0)
+    pace, record = (np.inf, np.inf, 0.0, 0.0, np.inf), (np.inf, np.inf, np.inf, 0)
     start = (True, guess, slopes, guess, 0, False, pace, record)
     _, gamma, slopes, update, sweeps, met, pace, record = ops.loop(
         proceed, advance, start
     )
-    size, ratio, older, _ = pace
+    size, spread, ratio, older, _ = pace
     _, _, reference, stalls = record
-    change = update.max(axis=1)
-    finite = largest(change) < np.inf
+    finite = spread < np.inf
     stalled = stalls >= patience
 
     def harmless() -> Scalar:
-        limit = eps**_STALL_EXPONENT * magnitude(y, gamma)
-        own = largest(change - (limit if slack is None else limit + slack)) <= 0
-        borrowed = (largest(change) <= 0.1 * largest(limit)) & (size <= 4 * reference)
+        limit = eps**_STALL_EXPONENT * magnitude(ops, y, gamma)
+        own = largest(update - (limit if slack is None else limit + slack)[:, None]) <= 0
+        borrowed = (spread <= 0.1 * largest(limit)) & (size <= 4 * reference)
         return stalled & finite & (own | borrowed)
 
     converged = ops.branch(met, lambda: finite, harmless)
-    rate = select(sweeps > 2, (ratio * older) ** 0.5, ratio)
-    return Solution(gamma, slopes, change, converged, finite, stalled, sweeps, rate)
+    rate = select(sweeps > _SHORT, (ratio * older) ** 0.5, 0.0)
+    return Solution(gamma, slopes, update, converged, finite, stalled, sweeps, rate)

@@ -5,20 +5,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import DenseOutput, OdeSolver
 
 from ..driver import make_stepper
-from ..driver.dense import StepInterpolant
-from ..driver.failure import StepFailure
 from ..driver.function import VECTORIZED, Slopes, real_view
+from ..driver.host import SteppedSolver
 from ..driver.jacobian import Jacobian
-from ..driver.problem import Step, Stop
-from ..driver.progress import Progress
-from ..options import check_choice, check_length, check_options
+from ..options import check_choice, check_options
 from .problem import OrdinaryProblem
 
 
-class HBVM(OdeSolver):
+class HBVM(SteppedSolver):
     """Hamiltonian Boundary Value Method, for `scipy.integrate.solve_ivp`.
 
     An implicit Runge-Kutta method of order ``2 * s`` [1]_. With default options it
@@ -126,13 +122,7 @@ class HBVM(OdeSolver):
         **extraneous: Any,
     ) -> None:
         vectorized = check_choice("vectorized", vectorized, VECTORIZED)
-        if not np.isfinite(t0) or np.isnan(t_bound):
-            raise ValueError(
-                f"`t_span` must start at a finite time, and hold no NaN; got {t0} "
-                f"and {t_bound}."
-            )
-        super().__init__(fun, t0, y0, t_bound, bool(vectorized), support_complex=True)
-        self.y = self.y.copy()
+        super().__init__(fun, t0, y0, t_bound, vectorized)
         options = check_options(
             self.y,
             k=k,
@@ -148,50 +138,14 @@ class HBVM(OdeSolver):
             max_step=max_step,
             **extraneous,
         )
-        if (options.first_step or 0) > abs(t_bound - t0) > 0:
-            raise ValueError(f"`first_step`, {first_step}, exceeds the length of the span.")
-        self.max_step = options.max_step
-        dtype = self.y.dtype
-        self._slopes = Slopes(fun, dtype, vectorized)
+        slopes = Slopes(fun, self.y.dtype, vectorized)
         if self.n:
-            self._slopes.check(float(t0), self.y)
-        self.nfev = self._slopes.count
-        problem = OrdinaryProblem(self._slopes, Jacobian(self.y, jac, jac_sparsity), dtype)
-        self._stepper = make_stepper(problem, options, float(t0), real_view(self.y).copy())
-        self._advance: Callable[[Stop], Step] = self._stepper.step
+            slopes.check(self.t, self.y)
+        problem = OrdinaryProblem(slopes, Jacobian(self.y, jac, jac_sparsity))
+        stepper = make_stepper(problem, options, self.t, real_view(self.y).copy())
+        advance = stepper.step
         if check_choice("jit", jit, (False, True)) and self.n:
-            from ..jit.batches import Batches
+            from ..jit.ivp import Batches
 
-            self._advance = Batches(fun, vectorized, self._stepper, self._slopes).step
-        self._last: Step | None = None
-        self._handed_out = (self.t, self.y.tobytes())
-        show = check_choice("progress", progress, (False, True))
-        self._progress = Progress(t0, t_bound) if show else None
-
-    def _step_impl(self) -> tuple[bool, str | None]:
-        stepper, dtype = self._stepper, self.y.dtype
-        # Programs that step by hand change these between steps.
-        if self.max_step != stepper.max_step:
-            stepper.max_step = check_length("max_step", self.max_step, finite=False)
-        if (self.t, self.y.tobytes()) != self._handed_out:
-            stepper.restart(float(self.t), real_view(self.y.copy()))
-        before = self._slopes.count
-        message = None
-        try:
-            self._last = step = self._advance(Stop(float(self.t_bound)))
-            self.t, self.y = step.end, step.y_end.copy().view(dtype)
-            self._handed_out = (self.t, self.y.tobytes())
-        except StepFailure as failure:
-            message = str(failure)
-        self.nfev += self._slopes.count - before
-        self.njev = stepper.problem.jacobian.count
-        self.nlu = stepper.strategy.factorizations
-        if self._progress is not None:
-            self._progress.update(self.t)
-            if message or self.t == self.t_bound:
-                self._progress.close()
-        return message is None, message
-
-    def _dense_output_impl(self) -> DenseOutput:
-        assert self._last is not None
-        return StepInterpolant(self._last, self.y.dtype)
+            advance = Batches(stepper, slopes).step
+        self._start(stepper, advance, slopes, progress)

@@ -1,0 +1,1 @@
+"""The front ends for delay equations: `solve_dde` and `ddeint`."""

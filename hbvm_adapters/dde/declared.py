@@ -1,0 +1,220 @@
+"""A delay equation whose delays are declared, as `solve_dde` takes it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..backends import Array, numpy_ops
+from ..driver.function import Slopes, real_view, user_rows
+from ..driver.jacobian import Jacobian
+from ..driver.problem import Span, Step, Stop
+from ..engine import polynomial
+from ..engine.iterations import Linear
+from ..engine.solve import Field
+from ..options import Options
+from .lookup import Reading, reach_into_step
+from .past import History
+from .problem import SHORT, DelayProblem
+
+Delay = float | Callable[[float, Array], float]
+
+# A delay that touches zero may undershoot it by this fraction of the time elapsed.
+_UNDERSHOOT = 1e-10
+# A variable delay's breakpoint this close to an end of the step, as a fraction of the
+# step, is as good as on it.
+_CLOSE = 1e-9
+_CROSSING_GRID = np.linspace(0, 1, 7)
+
+
+def check_delays(delays: Any, functions: bool = True) -> list[Delay]:
+    """Check a delay or a sequence of them."""
+    allowed = "finite numbers that are not negative" + functions * ", or functions (t, y)"
+    single = callable(delays) or not np.iterable(delays)
+    checked: list[Delay] = []
+    for i, delay in enumerate([delays] if single else delays):
+        message = f"`delays` must be {allowed}; delays[{i}] is {delay!r}."
+        if callable(delay) and functions:
+            checked.append(delay)
+        elif np.ndim(delay) != 0 or np.asarray(delay).dtype.kind not in "iuf":
+            raise TypeError(message)
+        elif not 0 <= delay < np.inf:
+            raise ValueError(message)
+        else:
+            checked.append(float(delay))
+    return checked
+
+
+class DeclaredProblem(DelayProblem):
+    """The equation ``y' = fun(t, y, z)``, where ``z[i]`` is y at ``t - delays[i]``."""
+
+    def __init__(
+        self,
+        slopes: Slopes,
+        t0: float,
+        history: History,
+        delays: list[Delay],
+        jacobian: Jacobian,
+        options: Options,
+    ) -> None:
+        constants = [d for d in delays if not callable(d)]
+        super().__init__(t0, history, jacobian, options, constants)
+        self._slopes, self._s = slopes, options.scheme.s
+        self._constants = np.array([[0.0 if callable(d) else d for d in delays]])
+        self._variable = [(i, d) for i, d in enumerate(delays) if callable(d)]
+        self._zero = [i for i, d in enumerate(delays) if not callable(d) and d == 0]
+        self._crossed: list[tuple[float, int]] = []
+        if not self._variable:
+            self.past.memory = max(constants, default=0.0)
+
+    def check(self, y0: Array) -> None:
+        """Call the delays, the history and the function once, at the start."""
+        t0, y = self.t0, real_view(y0)
+        delays = self._delays(np.array([t0]), y[:, None], 0.0)[0]
+        if self.domain_error is not None:
+            raise self.domain_error
+        z = [self.history(t0 - d) if d else y0 for d in delays.tolist()]
+        self._slopes.check(t0, y0, np.array(z, self.dtype).reshape(len(z), len(y0)))
+
+    def _field(self, span: Span, nodes: Array) -> Field:
+        times, read = span.times(nodes), self._reader(span, nodes)
+        if not self._variable:
+            return self._slopes.field(times, span.h, read)
+
+        def field(states: Array, gamma: Array) -> Array:
+            z = read(states, gamma)
+            if z is None:
+                return np.full(states.shape, np.nan)
+            return self._slopes.field(times, span.h, lambda *_: z)(states, gamma)
+
+        return field
+
+    def _reader(self, span: Span, nodes: Array) -> Callable[[Array, Array], Array]:
+        """Return the function that gives z, shape (k, delays, n), at each stage.
+
+        It gives None if a delay is not valid.
+        """
+        times = span.times(nodes)
+        shape = (len(nodes), self._constants.size, len(span.y))
+        fixed = None if self._variable else self._plan(span, nodes, times, self._constants)
+
+        def read(states: Array, gamma: Array) -> Array:
+            reading = fixed
+            if reading is None:
+                delays = self._delays(times, states, span.h)
+                if np.isnan(delays).any():
+                    return None
+                reading = self._plan(span, nodes, times, delays)
+            known, basis = reading
+            if basis is None:
+                z = known.copy().reshape(shape)
+            else:
+                reading = Reading(known, basis[: gamma.shape[1]])
+                z = np.ascontiguousarray(reading.states(numpy_ops, gamma)).reshape(shape)
+            if self._zero:
+                z[:, self._zero] = states.T[:, None]
+            return z.view(self.dtype)
+
+        return read
+
+    def _plan(self, span: Span, nodes: Array, times: Array, delays: Array) -> Reading:
+        when = (times[:, None] - delays).ravel()
+        offset = (span.h * nodes[:, None] - delays).ravel()
+        known = self.past.read(when, span.t, span.t_low, offset)
+        if (early := when < self.t0).any():
+            known[early] = real_view(self.history.rows(when[early]))
+        if (inside := when >= span.t).any():
+            return reach_into_step(numpy_ops, known, inside, span.y, offset / span.h, self._s)
+        return Reading(known, None)
+
+    def _delays(self, times: Array, states: Array, h: float) -> Array:
+        """Evaluate the delays, shape (k, delays). One that is not valid is NaN."""
+        delays = self._constants.repeat(len(times), 0)
+        for column, delay in self._variable:
+            rows = user_rows(states, self.dtype)
+            for i, t in enumerate(times.tolist()):
+                value = _number(column, delay(t, rows[i]))
+                if not -_UNDERSHOOT * (t - self.t0 + h) <= value < np.inf:
+                    self.domain_error = ValueError(
+                        f"`delays[{column}]` must be finite and not negative, but it "
+                        f"is {value!r} at t = {t!r}."
+                    )
+                    value = np.nan
+                delays[i, column] = value
+        return np.maximum(delays, 0)
+
+    def _arguments(self, span: Span, c: float, y: Array, gamma: Array) -> tuple:
+        z = self._reader(span, np.array([c]))(y[:, None], gamma)
+        if z is None:
+            z = np.full((1, self._constants.size, self.history.size), np.nan)
+        return *super()._arguments(span, c, y, gamma), z[0]
+
+    def _short_delays(
+        self, span: Span, c: float, y: Array, gamma: Array
+    ) -> tuple[float, Callable[[Array], Array]] | None:
+        t, _, z = self._arguments(span, c, y, gamma)
+        delays = self._delays(np.array([t]), y[:, None], span.h)[0]
+        short = delays < SHORT * span.h
+        # Differences in the present state have already seen the zero delays.
+        short[self._zero] = self.jacobian.given
+        if not short.any():
+            return None
+
+        def slopes(states: Array) -> Array:
+            count = states.shape[1]
+            shift = user_rows(states - y[:, None], self.dtype)
+            shifted = z + short[:, None] * shift[:, None, :]
+            field = self._slopes.field(np.full(count, t), 1.0, lambda *_: shifted)
+            return field(y[:, None].repeat(count, 1), gamma)
+
+        return float(delays[short].mean()), slopes
+
+    def review(
+        self, span: Span, gamma: Array, allowed: Array, smooth: Linear | None, ok: bool
+    ) -> Stop | None:
+        """Cut the step where a variable delay first reads a known discontinuity."""
+        self._crossed = []
+        points = [p for p in self.breakpoints.known if p[1] < self.breakpoints.highest]
+        if not (self._variable and points):
+            return None
+
+        def read_times(c: Array) -> Array:
+            times = span.times(c)
+            states = polynomial.evaluate(numpy_ops, span.y, gamma, c)
+            return times[:, None] - self._delays(times, states, span.h)
+
+        grid, first = _CROSSING_GRID, (1.0, 0)
+        read = read_times(grid)[:, [column for column, _ in self._variable]]
+        gaps = read[:, :, None] - np.array([t for t, _ in points])
+        for i, j, point in np.argwhere(gaps[:-1] * gaps[1:] < 0).tolist():
+            if grid[i] > first[0]:
+                break
+            column, (time, order) = self._variable[j][0], points[point]
+            c = brentq(
+                lambda c, j, t: np.nan_to_num(read_times(np.array([c]))[0, j] - t),
+                *grid[i : i + 2],
+                args=(column, time),
+                xtol=1e-15,
+            )
+            close = max(_CLOSE, self.breakpoints.rounding(span.end) / span.h)
+            if close < c < 1 - close:
+                first = min(first, (c, order + 1))
+            else:
+                self._crossed.append((span.t + round(c) * span.h, order + 1))
+        return Stop(span.t + first[0] * span.h) if first[0] < 1 else None
+
+    def accept(self, step: Step, stop: Stop | None) -> None:
+        super().accept(step, stop)
+        for t, order in self._crossed:
+            self.breakpoints.add(t, order)
+        self.breakpoints.forget(step.t - self.past.memory)
+
+
+def _number(column: int, value: Any) -> float:
+    if isinstance(value, float):
+        return float(value)
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "iuf":
+        raise TypeError(f"`delays[{column}]` must return one real number; got {value!r}.")
+    return float(array.item())

@@ -1,0 +1,71 @@
+"""The dense output of `solve_dde`, which can be the history of another run."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import OdeSolution
+
+from ..backends import Array
+from .past import History
+
+
+class DelaySolution:
+    """The solution of a delay equation at any time up to the end of its run.
+
+    Attributes
+    ----------
+    ts : ndarray
+        The ends of the steps.
+    t_min, t_max : float
+        The start and the end of the run. Before `t_min` the solution is the history.
+    """
+
+    def __init__(
+        self, history: History, steps: OdeSolution, breakpoints: list[tuple[float, int]]
+    ) -> None:
+        self.ts = steps.ts
+        self.t_min, self.t_max = float(steps.t_min), float(steps.t_max)
+        self._breakpoints = breakpoints
+        self._history, self._runs = history, [steps] if steps.n_segments else []
+        # Keep a chain of runs flat, however long it gets.
+        if isinstance(earlier := history.source, DelaySolution):
+            kept = [run for run in earlier._runs if run.t_min < self.t_min]
+            self._history, self._runs = earlier._history, kept + self._runs
+        self._starts = np.array([run.t_min for run in self._runs])
+        self._dtype = history.dtype
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """Evaluate the solution.
+
+        Parameters
+        ----------
+        t : float or array_like, shape (m,)
+
+        Returns
+        -------
+        ndarray, shape (n,) or (n, m)
+        """
+        t = np.asarray(t, dtype=float)
+        if t.ndim > 1:
+            raise ValueError("`t` must be a float or a 1-D array.")
+        runs = self._starts.searchsorted(t, side="right") - 1
+        if t.ndim == 0:
+            return self._runs[runs](t) if runs >= 0 else self._history(float(t))
+        states = np.empty((self._history.size, len(t)), self._dtype)
+        for run in np.unique(runs).tolist():
+            times = t[runs == run]
+            states[:, runs == run] = (
+                self._runs[run](times) if run >= 0 else self._history.rows(times).T
+            )
+        return states
+
+
+def inherited_breakpoints(history: object, t0: float) -> list[tuple[float, int]]:
+    """Return the discontinuities of a history that an earlier run made."""
+    if not isinstance(history, DelaySolution):
+        return []
+    if t0 - history.t_max > 32 * np.spacing(abs(t0)):
+        raise ValueError(
+            f"`history` is a solution that ends at t = {history.t_max!r}, before the "
+            f"start of `t_span`, {t0!r}."
+        )
+    return [point for point in history._breakpoints if point[0] < t0]

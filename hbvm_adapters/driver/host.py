@@ -1,0 +1,89 @@
+"""A stepper behind SciPy's `OdeSolver` protocol."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import DenseOutput, OdeSolver
+
+from ..backends import Array
+from ..options import check_choice, check_length
+from .failure import StepFailure
+from .function import Slopes, real_view, user_view
+from .problem import Step
+from .progress import Progress
+from .stepper import Stepper
+
+
+class StepInterpolant(DenseOutput):
+    """The polynomial of one step, in the user's dtype."""
+
+    def __init__(self, step: Step, dtype: np.dtype) -> None:
+        super().__init__(step.t, step.end)
+        self._step, self._dtype = step, dtype
+
+    def _call_impl(self, t: Array) -> Array:
+        states = user_view(self._step.states(t.astype(float).reshape(-1)), self._dtype)
+        return states if t.ndim else states[:, 0]
+
+
+class SteppedSolver(OdeSolver):
+    """The part of a solver that talks to SciPy. A subclass must call `_start`."""
+
+    def __init__(
+        self, fun: Callable, t0: float, y0: ArrayLike, t_bound: float, vectorized: bool | str
+    ) -> None:
+        if not np.isfinite(t0) or np.isnan(t_bound):
+            raise ValueError(
+                "`t_span` must start at a finite time, and hold no NaN; got "
+                f"({t0}, {t_bound})."
+            )
+        super().__init__(fun, float(t0), y0, t_bound, bool(vectorized), True)
+        self.y: Array = self.y.copy()
+
+    def _start(
+        self, stepper: Stepper, advance: Callable[[float], Step], slopes: Slopes, progress: bool
+    ) -> None:
+        first_step = stepper.options.first_step
+        if (first_step or 0) > abs(self.t_bound - self.t) > 0:
+            raise ValueError(f"`first_step`, {first_step}, exceeds the length of the span.")
+        self._stepper, self._advance, self._slopes = stepper, advance, slopes
+        self.max_step = stepper.max_step
+        self.nfev = slopes.count
+        self._last: Step | None = None
+        self._handed_out = (self.t, self.y.tobytes())
+        self._progress = None
+        if check_choice("progress", progress, (False, True)):
+            self._progress = Progress(self.t, self.t_bound)
+            # An event ends a run unannounced. Without SciPy's closures over `self`, the
+            # solver is freed when solve_ivp returns, and that closes the bar.
+            del self.fun, self.fun_single, self.fun_vectorized
+
+    def _step_impl(self) -> tuple[bool, str | None]:
+        stepper, dtype = self._stepper, self._slopes.dtype
+        # Programs that step by hand change these between steps.
+        if self.max_step != stepper.max_step:
+            stepper.max_step = check_length("max_step", self.max_step, finite=False)
+        y = np.asarray(self.y, dtype)
+        if (self.t, y.tobytes()) != self._handed_out:
+            stepper.restart(float(self.t), real_view(y.copy()))
+        before = self._slopes.count
+        message = None
+        try:
+            self._last = step = self._advance(float(self.t_bound))
+            self.t, self.y = step.end, step.y_end.copy().view(dtype)
+            self._handed_out = (self.t, self.y.tobytes())
+        except StepFailure as failure:
+            message = str(failure)
+        self.nfev += self._slopes.count - before
+        self.njev = stepper.problem.jacobian.count
+        self.nlu = stepper.strategy.factorizations
+        if self._progress is not None:
+            self._progress.update(self.t)
+            if message or self.t == self.t_bound:
+                self._progress.close()
+        return message is None, message
+
+    def _dense_output_impl(self) -> DenseOutput:
+        assert self._last is not None
+        return StepInterpolant(self._last, self._slopes.dtype)
