@@ -20,6 +20,7 @@ FIXED_DEGREE = 8
 ITERATIONS = ("auto", "fixed_point", "newton", "blended")
 
 _SMALLEST_RTOL = 100 * np.finfo(float).eps
+_COMPILED_RTOL = 2e-10
 _LARGEST_AMPLIFICATION = 1e3
 _LIBRARIES = ("hbvm_adapters", "scipy.")
 
@@ -41,10 +42,15 @@ class Scheme(NamedTuple):
         """The smallest k at which the rule has order 2s."""
         return self.s + (self.quadrature == "lobatto")
 
-    @property
-    def ample_nodes(self) -> int:
-        """A k that conserves energy on usual steps, for solvers that cannot adapt it."""
-        return self.s + max(self.s, 8)
+    def compiled_nodes(self, conserve: bool) -> int:
+        """Choose a k for code that cannot change it; SIMD likes multiples of 4."""
+        if conserve:
+            return 4 * math.ceil(max(self.s + 6, 1.5 * self.s) / 4)
+        return self.fewest_nodes + 2
+
+    def compiled_method(self, conserve: bool, damped: bool) -> Method:
+        """Build the method for code that cannot change it."""
+        return self.method(self.compiled_nodes(conserve), damped)
 
     def method(self, k: int, damped: bool = False) -> Method:
         """Build the method, with `k` nodes unless the user chose their number."""
@@ -87,7 +93,9 @@ def check_scheme(k: Any, s: Any, quadrature: Any, default_s: int) -> Scheme:
 
 def check_count(name: str, value: Any, most: float = math.inf) -> int:
     """Check a positive integer."""
-    allowed = "a positive integer" if most == math.inf else f"an integer from 1 to {most}"
+    allowed = (
+        "a positive integer" if most == math.inf else f"an integer from 1 to {most}"
+    )
     message = f"`{name}` must be {allowed}; got {value!r}."
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(message)
@@ -185,6 +193,7 @@ class Options:
     first_step: float | None
     max_step: float
     limit_turn: bool
+    jit: bool
 
 
 def check_options(
@@ -203,6 +212,7 @@ def check_options(
     atol: Any = 1e-6,
     first_step: Any = None,
     max_step: Any = math.inf,
+    jit: Any = False,
     **extraneous: Any,
 ) -> Options:
     """Check the options for the state `y0`, and warn of those that have no effect."""
@@ -219,7 +229,9 @@ def check_options(
     if conserve is None:
         conserve = not delayed or fixed_step is not None
     conserve = check_choice("conserve", conserve, (True, False))
-    tightest = rtol.min(initial=1.0)
+    jit = check_choice("jit", jit, (False, True))
+    # Compiled code can serve every tolerance only if they all have the same s.
+    tightest = _COMPILED_RTOL if jit else rtol.min(initial=1.0)
     degree = default_degree(tightest, conserve)
     if fixed_step is not None:
         fixed_step, degree = check_length("fixed_step", fixed_step), FIXED_DEGREE
@@ -250,6 +262,7 @@ def check_options(
         first_step=first_step,
         max_step=max_step,
         limit_turn=s is None and scheme.s >= 4,
+        jit=jit,
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +13,7 @@ from . import Array, Scalar, T
 
 # Up to this many multiplications, a fused loop beats XLA's matrix product on a CPU.
 _SMALL_PRODUCT = 8192
+_SMALL_MATRIX = 48
 
 xp: Any = jnp
 select: Any = jnp.where
@@ -20,7 +22,33 @@ minimum: Any = jnp.minimum
 
 
 def loop(proceed: Callable[[T], Scalar], body: Callable[[T], T], x: T) -> T:
-    return lax.while_loop(proceed, body, x)
+    # Scalars travel in one vector, so that one kernel computes them all.
+    leaves, structure = jax.tree.flatten(x)
+    dtype = jnp.result_type(next(leaf for leaf in leaves if np.ndim(leaf)))
+    scalar = [np.ndim(leaf) == 0 for leaf in leaves]
+    boolean = [jnp.result_type(leaf) == bool for leaf in leaves if np.ndim(leaf) == 0]
+
+    def pack(x: T) -> tuple[Array, list[Array]]:
+        pairs = list(zip(scalar, jax.tree.leaves(x), strict=True))
+        scalars = [jnp.asarray(leaf, dtype) for alone, leaf in pairs if alone]
+        index = np.arange(len(scalars), dtype=np.int32)
+        vector = lax.select_n(index, *(lax.broadcast(v, index.shape) for v in scalars))
+        return vector, [leaf for alone, leaf in pairs if not alone]
+
+    def unpack(packed: tuple[Array, list[Array]]) -> T:
+        scalars = (
+            v != 0 if flag else v for v, flag in zip(packed[0], boolean, strict=True)
+        )
+        arrays = iter(packed[1])
+        return structure.unflatten(
+            [next(scalars if alone else arrays) for alone in scalar]
+        )
+
+    return unpack(
+        lax.while_loop(
+            lambda p: proceed(unpack(p)), lambda p: pack(body(unpack(p))), pack(x)
+        )
+    )
 
 
 def branch(test: Scalar, yes: Callable[[], T], no: Callable[[], T]) -> T:
@@ -48,7 +76,9 @@ def constant(a: Array, like: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     if a.size * b.shape[1] <= _SMALL_PRODUCT:
-        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+        # The barrier keeps XLA from computing `a` again for every column of `b`.
+        a = lax.optimization_barrier(a)
+        return jnp.sum(a.T[:, :, None] * b[:, None, :], axis=0)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -66,5 +96,33 @@ def is_dense(matrix: Array) -> bool:
 def factor(shift: complex, matrix: Array) -> Callable[[Array], Array]:
     scalar = constant(np.asarray(shift), matrix)
     identity = jnp.eye(len(matrix), dtype=scalar.dtype)
-    lu = lu_factor(identity - scalar * matrix.astype(scalar.dtype))
-    return lambda b: lu_solve(lu, b)
+    shifted = identity - scalar * matrix.astype(scalar.dtype)
+    if len(matrix) > _SMALL_MATRIX:
+        lu = lu_factor(shifted)
+        return lambda b: lu_solve(lu, b)
+    inverse = _invert(shifted)
+    return lambda b: dot(inverse, b.reshape(len(b), -1)).reshape(b.shape)
+
+
+def _invert(matrix: Array) -> Array:
+    """Invert by Gauss-Jordan elimination, since a call to LAPACK splits a kernel."""
+    n = len(matrix)
+    rows = jnp.arange(n)
+
+    def eliminate(j: Scalar, work: Array) -> Array:
+        column = lax.dynamic_index_in_dim(work, j, 1, keepdims=False)
+        best = jnp.where(rows >= j, abs(column), -1).argmax()
+        pivot = (
+            lax.dynamic_index_in_dim(work, best, 0)
+            / lax.dynamic_index_in_dim(column, best)[None]
+        )
+        work = jnp.where(
+            (rows == best)[:, None], lax.dynamic_index_in_dim(work, j, 0), work
+        )
+        work = work - lax.dynamic_index_in_dim(work, j, 1) * pivot
+        return jnp.where((rows == j)[:, None], pivot, work)
+
+    start = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
+    return lax.while_loop(
+        lambda x: x[0] < n, lambda x: (x[0] + 1, eliminate(*x)), (0, start)
+    )[1][:, n:]

@@ -39,6 +39,11 @@ def echoes(delays: int, depth: int) -> Array:
     return np.array(counts, dtype=int).reshape(len(counts), delays)
 
 
+def highest_order(s: int) -> int:
+    """Return the highest order of discontinuity that a polynomial of degree s feels."""
+    return s + 1
+
+
 class Breakpoints:
     """The discontinuities of one run, and the stops that constant delays make of them.
 

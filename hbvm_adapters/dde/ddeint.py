@@ -188,7 +188,11 @@ def _steps(
 
 
 def _collect(
-    steps: Iterator[Step], tt: Array, y0: Array, show: bool, report: Callable[[str], None]
+    steps: Iterator[Step],
+    tt: Array,
+    y0: Array,
+    show: bool,
+    report: Callable[[str], None],
 ) -> Array:
     """Evaluate the steps at the output times."""
     result = np.empty((len(tt), len(y0)))
@@ -213,7 +217,11 @@ def _collect(
 def _check_times(tt: Any) -> Array:
     allowed = "a sequence of finite times, none of them before the first"
     times = check_reals("tt", tt, allowed)
-    if times.ndim != 1 or not times.size or not (np.isfinite(times) & (times >= times[0])).all():
+    if (
+        times.ndim != 1
+        or not times.size
+        or not (np.isfinite(times) & (times >= times[0])).all()
+    ):
         raise ValueError(f"`tt` must be {allowed}; got {times!r}.")
     return times
 
@@ -222,7 +230,9 @@ def _check_fargs(fargs: Any) -> tuple:
     if np.iterable(fargs):
         return tuple(fargs)
     if fargs:
-        raise TypeError(f"`fargs` must be a tuple, such as ({fargs!r},); got {fargs!r}.")
+        raise TypeError(
+            f"`fargs` must be a tuple, such as ({fargs!r},); got {fargs!r}."
+        )
     return ()
 
 

@@ -9,14 +9,15 @@ from scipy.optimize import brentq
 from ..backends import Array, numpy_ops
 from ..driver.function import Slopes, real_view, user_rows
 from ..driver.jacobian import Jacobian
-from ..driver.problem import Span, Step, Stop
+from ..driver.problem import Step, Stop
 from ..engine import polynomial
 from ..engine.iterations import Linear
 from ..engine.solve import Field
+from ..engine.span import Span
 from ..options import Options
-from .lookup import Reading, reach_into_step
+from .lookup import SHORT, Reading, reach_into_step
 from .past import History
-from .problem import SHORT, DelayProblem
+from .problem import DelayProblem
 
 Delay = float | Callable[[float, Array], float]
 
@@ -30,7 +31,9 @@ _CROSSING_GRID = np.linspace(0, 1, 7)
 
 def check_delays(delays: Any, functions: bool = True) -> list[Delay]:
     """Check a delay or a sequence of them."""
-    allowed = "finite numbers that are not negative" + functions * ", or functions (t, y)"
+    allowed = (
+        "finite numbers that are not negative" + functions * ", or functions (t, y)"
+    )
     single = callable(delays) or not np.iterable(delays)
     checked: list[Delay] = []
     for i, delay in enumerate([delays] if single else delays):
@@ -78,7 +81,7 @@ class DeclaredProblem(DelayProblem):
         self._slopes.check(t0, y0, np.array(z, self.dtype).reshape(len(z), len(y0)))
 
     def _field(self, span: Span, nodes: Array) -> Field:
-        times, read = span.times(nodes), self._reader(span, nodes)
+        times, read = span.times(numpy_ops, nodes), self._reader(span, nodes)
         if not self._variable:
             return self._slopes.field(times, span.h, read)
 
@@ -95,9 +98,11 @@ class DeclaredProblem(DelayProblem):
 
         It gives None if a delay is not valid.
         """
-        times = span.times(nodes)
+        times = span.times(numpy_ops, nodes)
         shape = (len(nodes), self._constants.size, len(span.y))
-        fixed = None if self._variable else self._plan(span, nodes, times, self._constants)
+        fixed = (
+            None if self._variable else self._plan(span, nodes, times, self._constants)
+        )
 
         def read(states: Array, gamma: Array) -> Array:
             reading = fixed
@@ -111,7 +116,9 @@ class DeclaredProblem(DelayProblem):
                 z = known.copy().reshape(shape)
             else:
                 reading = Reading(known, basis[: gamma.shape[1]])
-                z = np.ascontiguousarray(reading.states(numpy_ops, gamma)).reshape(shape)
+                z = np.ascontiguousarray(reading.states(numpy_ops, gamma)).reshape(
+                    shape
+                )
             if self._zero:
                 z[:, self._zero] = states.T[:, None]
             return z.view(self.dtype)
@@ -125,7 +132,9 @@ class DeclaredProblem(DelayProblem):
         if (early := when < self.t0).any():
             known[early] = real_view(self.history.rows(when[early]))
         if (inside := when >= span.t).any():
-            return reach_into_step(numpy_ops, known, inside, span.y, offset / span.h, self._s)
+            return reach_into_step(
+                numpy_ops, known, inside, span.y, offset / span.h, self._s
+            )
         return Reading(known, None)
 
     def _delays(self, times: Array, states: Array, h: float) -> Array:
@@ -180,7 +189,7 @@ class DeclaredProblem(DelayProblem):
             return None
 
         def read_times(c: Array) -> Array:
-            times = span.times(c)
+            times = span.times(numpy_ops, c)
             states = polynomial.evaluate(numpy_ops, span.y, gamma, c)
             return times[:, None] - self._delays(times, states, span.h)
 
@@ -216,5 +225,7 @@ def _number(column: int, value: Any) -> float:
         return float(value)
     array = np.asarray(value)
     if array.size != 1 or array.dtype.kind not in "iuf":
-        raise TypeError(f"`delays[{column}]` must return one real number; got {value!r}.")
+        raise TypeError(
+            f"`delays[{column}]` must return one real number; got {value!r}."
+        )
     return float(array.item())

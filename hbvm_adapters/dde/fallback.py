@@ -7,10 +7,11 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..driver.failure import Cause, StepFailure
-from ..driver.problem import Span, Step
+from ..driver.problem import Step
 from ..engine import summation
 from ..engine.method import make_method
 from ..engine.solve import make_sweep
+from ..engine.span import Span
 from .memory import Memory
 from .scripted import ScriptedProblem
 
@@ -41,7 +42,10 @@ class Inspector:
             if not self._same(problem.slope(then, state), expected):
                 return False
             self._skipped += 1
-            if self._skipped * _ITEMS_PER_STEP < self._memory.size or not self._memory.changed:
+            if (
+                self._skipped * _ITEMS_PER_STEP < self._memory.size
+                or not self._memory.changed
+            ):
                 return True
             self._skipped = 0
             with self._memory.rewound():
@@ -69,7 +73,9 @@ def march(problem: ScriptedProblem, tt: Array, t: float, y: Array) -> Iterator[S
                 continue
             span = Span(t, 0.0, end, end - t, y, t, end)
             with np.errstate(all="ignore"):
-                sweep = make_sweep(numpy_ops, method, problem.field(span, method.nodes), y, 0.0)
+                sweep = make_sweep(
+                    numpy_ops, method, problem.field(span, method.nodes), y, 0.0
+                )
                 gamma = sweep(span.h * slope)[0]
                 y, y_low = summation.add(y, y_low, gamma[:, 0])
             if not np.isfinite(y).all():

@@ -1,9 +1,14 @@
 """Reading the solution's past at the stages of a step, on either backend."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..backends import Array, Backend, Scalar
 from ..engine.polynomial import value_basis
+
+# Newton's matrix takes in the delays that are shorter than this fraction of the step.
+SHORT = 0.5
 
 
 class Record(NamedTuple):
@@ -21,6 +26,24 @@ class Record(NamedTuple):
     h: Array
     y: Array
     gamma: Array
+
+
+def blank_record(xp: Any, rows: int, n: int, s: int, dtype: Any) -> Record:
+    """Return a record with no steps in it."""
+    times = xp.full(rows, np.inf, dtype), xp.zeros(rows, dtype), xp.ones(rows, dtype)
+    return Record(*times, xp.zeros((rows, n), dtype), xp.zeros((rows, n, s), dtype))
+
+
+def trimmed(record: Record, count: int, since: float) -> tuple[Record, int]:
+    """Copy a NumPy record from the time `since` on, to one that is at most half full."""
+    first = max(int(record.t[:count].searchsorted(since)) - 2, 0)
+    rows = len(record.t)
+    while rows < 2 * (count - first):
+        rows *= 4
+    new = blank_record(np, rows, *record.gamma.shape[1:], float)
+    for column, values in zip(new, record, strict=True):
+        column[: count - first] = values[first:count]
+    return new, count - first
 
 
 class Reading(NamedTuple):
@@ -42,15 +65,24 @@ class Reading(NamedTuple):
 
 
 def read(
-    ops: Backend, record: Record, when: Array, t: Scalar, t_low: Scalar, offset: Array
+    ops: Backend,
+    record: Record,
+    when: Array,
+    t: Scalar,
+    t_low: Scalar,
+    offset: Array,
+    skip: Array = None,
 ) -> Array:
     """Return the recorded states at the times ``t + t_low + offset``, shape (q, n).
 
     `when` holds the same times, rounded, and only picks the steps: late in a run, a
-    rounded time has lost digits that the state has not.
+    rounded time has lost digits that the state has not. Where `skip` is set, the result
+    is finite and means nothing.
     """
     row = ops.xp.maximum(ops.search(record.t, when) - 1, 0)
     elapsed = (t - record.t[row]) + (t_low - record.t_low[row]) + offset
+    if skip is not None:
+        elapsed = ops.xp.where(skip, 0, elapsed)
     basis = value_basis(ops, elapsed / record.h[row], record.gamma.shape[2])
     return record.y[row] + (record.gamma[row] * basis.T[:, None, :]).sum(axis=2)
 
@@ -61,4 +93,6 @@ def reach_into_step(
     """Replace the `known` states that fall `inside` the step, at its fractions `c`."""
     xp = ops.xp
     basis = value_basis(ops, xp.where(inside, c, 0), s)
-    return Reading(xp.where(inside[:, None], y[None], known), xp.where(inside[None], basis, 0))
+    return Reading(
+        xp.where(inside[:, None], y[None], known), xp.where(inside[None], basis, 0)
+    )

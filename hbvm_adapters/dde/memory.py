@@ -114,14 +114,18 @@ def _references(item: Any) -> list[Any]:
     if isinstance(item, types.ModuleType | type) or _is_library(item):
         return []
     if isinstance(item, types.FunctionType):
-        variables = [_Variable(item.__globals__, name) for name in item.__code__.co_names]
+        variables = [
+            _Variable(item.__globals__, name) for name in item.__code__.co_names
+        ]
         defaults = [item.__defaults__, item.__kwdefaults__]
         return [*variables, *(item.__closure__ or ()), *defaults, vars(item)]
     return [getattr(item, "__dict__", None)]
 
 
 def _is_library(item: Any) -> bool:
-    module = getattr(item if isinstance(item, types.FunctionType) else type(item), "__module__", "")
+    module = getattr(
+        item if isinstance(item, types.FunctionType) else type(item), "__module__", ""
+    )
     package = (module or "").partition(".")[0]
     if isinstance(item, types.SimpleNamespace):
         return False

@@ -7,12 +7,14 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..driver.problem import Step
-from .lookup import Record, read
+from .lookup import blank_record, read, trimmed
 
 
 def check_state(name: str, value: Any) -> Array:
     """Convert a state from the user to a new vector of floats or complex numbers."""
-    message = f"`{name}` must give a number or a vector of finite numbers; got {value!r}."
+    message = (
+        f"`{name}` must give a number or a vector of finite numbers; got {value!r}."
+    )
     try:
         state = np.array(value, complex if np.iscomplexobj(value) else float)
     except (TypeError, ValueError) as error:
@@ -25,13 +27,17 @@ def check_state(name: str, value: Any) -> Array:
 class History:
     """The user's history, a function or a constant, as states like `y0`."""
 
-    def __init__(self, name: str, source: Callable[[float], Any] | Array, y0: Array) -> None:
+    def __init__(
+        self, name: str, source: Callable[[float], Any] | Array, y0: Array
+    ) -> None:
         self.name, self.source = name, source
         self.size, self.dtype = y0.size, y0.dtype
 
     def __call__(self, t: float) -> Array:
         """Return a new vector for the time `t`."""
-        value = np.array(self.source(t) if callable(self.source) else self.source, ndmin=1)
+        value = np.array(
+            self.source(t) if callable(self.source) else self.source, ndmin=1
+        )
         complex_mismatch = value.dtype.kind == "c" and self.dtype.kind != "c"
         if value.shape != (self.size,) or complex_mismatch:
             raise ValueError(
@@ -53,12 +59,14 @@ class Past:
     def __init__(self, n: int, s: int, memory: float = np.inf) -> None:
         self.memory = memory
         self.count = 0
-        self._record = _blank(16, n, s)
+        self._record = blank_record(np, 16, n, s, float)
 
     def append(self, step: Step) -> None:
         """Record a step."""
         if self.count == len(self._record.t):
-            self._make_room(step.t)
+            self._record, self.count = trimmed(
+                self._record, self.count, step.t - self.memory
+            )
         record, row = self._record, self.count
         record.t[row], record.t_low[row], record.h[row] = step.t, step.t_low, step.h
         record.y[row], record.gamma[row] = step.y, 0
@@ -70,19 +78,8 @@ class Past:
         self.count -= 1
         self._record.t[self.count] = np.inf
 
-    def read(self, when: Array, t: Array, t_low: float = 0.0, offset: Array = 0.0) -> Array:
+    def read(
+        self, when: Array, t: Array, t_low: float = 0.0, offset: Array = 0.0
+    ) -> Array:
         """Return the states at ``t + t_low + offset``; see `lookup.read`."""
         return read(numpy_ops, self._record, when, t, t_low, offset)
-
-    def _make_room(self, t: float) -> None:
-        old = self._record
-        first = max(int(numpy_ops.search(old.t, t - self.memory)) - 2, 0)
-        self.count -= first
-        self._record = _blank(2 * self.count + 16, *old.gamma.shape[1:])
-        for column, values in zip(self._record, old, strict=True):
-            column[: self.count] = values[first:]
-
-
-def _blank(rows: int, n: int, s: int) -> Record:
-    times = np.full(rows, np.inf), np.zeros(rows), np.ones(rows)
-    return Record(*times, np.zeros((rows, n)), np.zeros((rows, n, s)))

@@ -5,13 +5,12 @@ from collections.abc import Callable
 
 from ..backends import Array
 from ..driver.jacobian import Jacobian
-from ..driver.problem import Linearization, Problem, Span, Step, Stop
+from ..driver.problem import Linearization, Problem, Step, Stop
+from ..engine.span import Span
 from ..options import Options
-from .breakpoints import Breakpoints
+from .breakpoints import Breakpoints, highest_order
 from .past import History, Past
 
-# Newton's matrix takes in the delays that are shorter than this fraction of the step.
-SHORT = 0.5
 # Follow a jump or kink that was found on the way through this many delays.
 _FOUND_DEPTH = 3
 
@@ -20,14 +19,21 @@ class DelayProblem(Problem):
     """A problem whose slope reads its `history` before `t0`, and its `past` after."""
 
     def __init__(
-        self, t0: float, history: History, jacobian: Jacobian, options: Options, delays: list[float]
+        self,
+        t0: float,
+        history: History,
+        jacobian: Jacobian,
+        options: Options,
+        delays: list[float],
     ) -> None:
         super().__init__(jacobian, history.dtype)
         self.t0, self.history = t0, history
         s = options.scheme.s
         self.past = Past(jacobian.n, s)
         self._planned: Stop | None = None
-        self.breakpoints = Breakpoints(t0, 0 if options.fixed_step else s + 1, delays)
+        self.breakpoints = Breakpoints(
+            t0, 0 if options.fixed_step else highest_order(s), delays
+        )
         # Whether or not the history joins the initial state, assume the worse.
         self.breakpoints.add(t0, 0)
 

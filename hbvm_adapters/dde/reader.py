@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, numpy_ops
-from ..driver.problem import Span, Step
+from ..driver.problem import Step
 from ..engine import polynomial
+from ..engine.span import Span
 from .past import History
 
 
@@ -90,7 +91,9 @@ class Reader:
             basis = self.bases.get(t)
             if basis is None:
                 c, s = (t - span.t) / span.h, self.gamma.shape[1]
-                basis = self.bases[t] = polynomial.value_basis(numpy_ops, np.float64(c), s)
+                basis = self.bases[t] = polynomial.value_basis(
+                    numpy_ops, np.float64(c), s
+                )
             return self.present(self._typed(span.y + self.gamma.dot(basis)))
         # A time that is past for this stage may be the present of another.
         if t < span.t:

@@ -9,14 +9,16 @@ from ..backends import Array, numpy_ops
 from ..driver.failure import is_domain_error
 from ..driver.function import check_slope, real_view, user_rows
 from ..driver.jacobian import Jacobian
-from ..driver.problem import Span, Step, Stop
+from ..driver.problem import Step, Stop
 from ..engine import polynomial
 from ..engine.iterations import Linear
 from ..engine.solve import Field
+from ..engine.span import Span
 from ..options import Options
 from .lags import Lags
+from .lookup import SHORT
 from .past import History
-from .problem import SHORT, DelayProblem
+from .problem import DelayProblem
 from .reader import Filtered, Reader
 
 # The default `atol` of a component, as a fraction of `rtol` times its largest size.
@@ -74,7 +76,7 @@ class ScriptedProblem(DelayProblem):
         Y.span, Y.gamma, Y.seen, Y.bases = span, gamma, {}, {}
 
     def _field(self, span: Span, nodes: Array) -> Field:
-        return self._bind(span, span.times(nodes).tolist(), {}, self.Y)
+        return self._bind(span, span.times(numpy_ops, nodes).tolist(), {}, self.Y)
 
     def _bind(
         self, span: Span, times: list[float], seen: dict[float, Array], reader: Reader
@@ -144,7 +146,7 @@ class ScriptedProblem(DelayProblem):
     def _short_delays(
         self, span: Span, c: float, y: Array, gamma: Array
     ) -> tuple[float, Callable[[Array], Array]] | None:
-        now, lags = span.times(c).item(), []
+        now, lags = span.times(numpy_ops, c).item(), []
 
         def slope(state: Array) -> Array:
             shift = self.Y.present((state - y).view(self.dtype))
@@ -186,13 +188,17 @@ class ScriptedProblem(DelayProblem):
         times = tt[first : tt.searchsorted(span.latest - margin)]
         if not len(times):
             return None
-        states, slopes = polynomial.tracer(numpy_ops, span.y, gamma)((times - span.t) / span.h)
+        states, slopes = polynomial.tracer(numpy_ops, span.y, gamma)(
+            (times - span.t) / span.h
+        )
         # With the step in the past for now, every look-up can be made in advance.
         step = Step(span.t, span.t_low, span.end, span.h, span.y, span.y, gamma)
         self._append(step)
         try:
             after = span._replace(t=span.end)
-            defects = self._bind(after, times.tolist(), self._prefetch(times), self.Y)(states, gamma)
+            defects = self._bind(after, times.tolist(), self._prefetch(times), self.Y)(
+                states, gamma
+            )
         finally:
             self.past.pop()
             self.Y.pop()

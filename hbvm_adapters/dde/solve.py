@@ -164,14 +164,13 @@ class _DelaySolver(SteppedSolver):
         vectorized: bool | str,
         jac: Any,
         jac_sparsity: Any = None,
-        jit: bool = False,
         progress: bool = False,
         **chosen: Any,
     ) -> None:
         vectorized = check_choice("vectorized", vectorized, VECTORIZED)
         super().__init__(fun, t0, y0, t_bound, vectorized)
         options = check_options(y0, True, **chosen)
-        slopes = Slopes(fun, y0.dtype, vectorized)
+        slopes = Slopes(fun, y0.dtype, vectorized, options.jit)
         jacobian = Jacobian(y0, jac, jac_sparsity)
         problem = DeclaredProblem(slopes, t0, history, delays, jacobian, options)
         for t, order in discontinuities:
@@ -180,8 +179,10 @@ class _DelaySolver(SteppedSolver):
         report(problem)
         stepper = make_stepper(problem, options, t0, real_view(y0).copy())
         advance = stepper.step
-        if check_choice("jit", jit, (False, True)):
+        if options.jit:
             from ..jit.dde import DelayBatches
 
-            advance = DelayBatches(stepper, slopes, history, delays, discontinuities, t_bound).step
+            advance = DelayBatches(
+                stepper, slopes, problem, delays, discontinuities
+            ).step
         self._start(stepper, advance, slopes, progress)

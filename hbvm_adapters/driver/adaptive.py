@@ -7,12 +7,14 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine import control, polynomial
+from ..engine.control import SLACK
 from ..engine.error import Checks, local_error, make_checks, outlook, turning
+from ..engine.span import Span
 from ..options import Options
 from . import jumps
 from .failure import Cause
-from .problem import Problem, Span, Step, Stop
-from .stepper import SLACK, Attempt, Stepper
+from .problem import Problem, Step, Stop
+from .stepper import Attempt, Stepper
 from .watchdog import Watchdog
 
 # A smooth problem is seldom rejected with an error above this, or twice in a row.
@@ -45,17 +47,12 @@ class Verdict(NamedTuple):
 
 
 class AdaptiveStepper(Stepper):
-    """A stepper that controls the error everywhere within each step.
+    """A stepper that controls the error everywhere within each step."""
 
-    Attributes
-    ----------
-    pace : Pace
-        The controller's state; its `h` is 0 before the first step.
-    """
-
-    def __init__(self, problem: Problem, options: Options, t0: float, y0: Array) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, t0: float, y0: Array
+    ) -> None:
         super().__init__(problem, options, t0, y0)
-        self.pace = control.Pace(options.first_step or 0.0)
         self._atol = options.atol
         self._stalls = self._noisy_steps = self._futile = 0
         self._watchdog = Watchdog(t0, _MOST_ATTEMPTS[self.strategy.obstacle])
@@ -64,25 +61,25 @@ class AdaptiveStepper(Stepper):
         super().restart(t, y)
         self._stop: Stop | None = None
         self._after_jump = False
-        self.forget_slope()
-
-    def forget_slope(self) -> None:
-        """Evaluate the slope at the start of the next step afresh."""
         self._slope: Array | None = None
 
     @property
     def conserving(self) -> bool:
         return super().conserving and not self._noisy_steps
 
+    @property
+    def busy(self) -> bool:
+        return self._stop is not None or self._after_jump or self._noisy_steps > 0
+
     def _step(self, bound: Stop) -> Step:
-        if not self.pace.h:
-            self.pace = control.Pace(self._first_step())
         self._stalls = rejections = 0
         rejected: Attempt | None = None
         while True:
             stop = self._nearer(bound)
             span = self._plan(stop)
-            guess = self._guess(span) if rejected is None else self._reuse(rejected, span)
+            guess = (
+                self._guess(span) if rejected is None else self._reuse(rejected, span)
+            )
             attempt, verdict = self._try(span, guess, rejections)
             rejected = None
             if verdict is None:
@@ -103,7 +100,10 @@ class AdaptiveStepper(Stepper):
             reach = math.copysign(max(1.0, abs(self.t)), reach)
         span = self._make_span(self.t + reach, reach, 0.0, 0.0)
         zero = np.zeros((len(self.y), self.options.scheme.s))
-        slope = self.problem.field(span, np.zeros(1))(self.y[:, None].copy(), zero)[:, 0] / reach
+        slope = (
+            self.problem.field(span, np.zeros(1))(self.y[:, None].copy(), zero)[:, 0]
+            / reach
+        )
         if not np.isfinite(slope).all():
             raise self._failure(Cause.NONFINITE)
         allowed = self._allowed(span, zero, self._atol)
@@ -115,8 +115,12 @@ class AdaptiveStepper(Stepper):
         return bound
 
     def _plan(self, stop: Stop) -> Span:
+        if not self.pace.h:
+            self.pace = control.Pace(self._first_step())
         length = max(min(self.pace.h, self.max_step), self._shortest)
-        end = control.land(numpy_ops, self.t, math.copysign(length, stop.t - self.t), stop.t)
+        end = control.land(
+            numpy_ops, self.t, math.copysign(length, stop.t - self.t), stop.t
+        )
         if abs(end - self.t) > self.max_step > self._shortest:
             end = math.nextafter(end, self.t)
         if not math.isfinite(end):
@@ -152,7 +156,7 @@ class AdaptiveStepper(Stepper):
             verdict = self._judge(attempt, checks)
             if checks.finer is None or not verdict.ok or self._leeway(span) is not None:
                 return attempt, verdict
-            if not self._needs_nodes(attempt, checks.finer, verdict.samples[:, 2:]):
+            if not self._needs_nodes(attempt, verdict.samples[:, 2:]):
                 return attempt, verdict._replace(resolved=self.nodes.settle())
 
     def _leeway(self, span: Span) -> Array | None:
@@ -162,7 +166,10 @@ class AdaptiveStepper(Stepper):
     def _judge(self, attempt: Attempt, checks: Checks) -> Verdict:
         span, _, iteration, solution, sizes, slack = attempt
         samples = self._sample(span, checks, solution.gamma)
-        error, ends = local_error(numpy_ops, checks, solution, sizes, samples, iteration.smooth, slack)
+        slopes = np.concatenate([solution.slopes, samples], axis=1)
+        error, ends = local_error(
+            numpy_ops, checks, solution.gamma, sizes, slopes, iteration.smooth, slack
+        )
         allowed = self._allowed(span, solution.gamma, self._atol)
         if (leeway := self._leeway(span)) is not None:
             allowed = allowed + 4 * leeway
@@ -170,7 +177,13 @@ class AdaptiveStepper(Stepper):
         turn = 0.0
         if self.options.limit_turn and not self.strategy.damped:
             turn = turning(numpy_ops, sizes, self._atol)
-        return Verdict(ratio if ratio >= 0 else math.inf, float(turn), outlook(numpy_ops, ends, allowed), allowed, samples)
+        return Verdict(
+            ratio if ratio >= 0 else math.inf,
+            float(turn),
+            outlook(numpy_ops, ends, allowed),
+            allowed,
+            samples,
+        )
 
     def _sample(self, span: Span, checks: Checks, gamma: Array) -> Array:
         nodes, basis = checks.nodes, checks.basis
@@ -193,7 +206,9 @@ class AdaptiveStepper(Stepper):
     def _accept(self, attempt: Attempt, verdict: Verdict, stop: Stop) -> Step:
         span, method, _, solution, sizes, _ = attempt
         length = abs(span.h)
-        accuracy = control.accuracy_factor(numpy_ops, method.s, verdict.error, verdict.turn)
+        accuracy = control.accuracy_factor(
+            numpy_ops, method.s, verdict.error, verdict.turn
+        )
         slow = control.is_stiff(numpy_ops, solution.rate, accuracy, sizes.profile)
         slow = slow and not self.strategy.implicit
         factor = accuracy
@@ -201,9 +216,13 @@ class AdaptiveStepper(Stepper):
             factor = min(factor, control.convergence_factor(numpy_ops, solution.rate))
         self.strategy.observe(method, span.h, solution, slow)
         if self._watchdog.concerned:
-            self._watchdog.moved(numpy_ops.largest(sizes.coefficients[:, 0] / verdict.allowed))
+            self._watchdog.moved(
+                numpy_ops.largest(sizes.coefficients[:, 0] / verdict.allowed)
+            )
         self._watch(slow or self._leeway(span) is not None)
-        self.pace = control.after_acceptance(numpy_ops, self.pace, length, factor, verdict.outlook, sizes.profile)
+        self.pace = control.after_acceptance(
+            numpy_ops, self.pace, length, factor, verdict.outlook, sizes.profile
+        )
         if self.strategy.implicit and _HOLD[0] < self.pace.h / length < _HOLD[1]:
             self.pace = self.pace._replace(h=length)
         self._noisy_steps = max(self._noisy_steps - 1, 0)
@@ -230,9 +249,13 @@ class AdaptiveStepper(Stepper):
         factor = control.accuracy_factor(numpy_ops, s, verdict.error, verdict.turn)
         if rejections or not verdict.resolved:
             factor = min(factor, 0.5)
-        self._shrink(attempt.span, factor, Cause.TOO_SMALL if finite else Cause.NONFINITE)
+        self._shrink(
+            attempt.span, factor, Cause.TOO_SMALL if finite else Cause.NONFINITE
+        )
 
-    def _after_divergence(self, attempt: Attempt, guess: Array, rejections: int) -> None:
+    def _after_divergence(
+        self, attempt: Attempt, guess: Array, rejections: int
+    ) -> None:
         span, method, _, solution, *_ = attempt
         if self.strategy.implicit and self.strategy.recover(0):
             return
@@ -248,7 +271,7 @@ class AdaptiveStepper(Stepper):
         if solution.finite and self.strategy.recover(solution.sweeps * method.k):
             return
         if solution.finite:
-            self._shrink(span, 0.4, Cause.TOO_SMALL)
+            self._shrink(span, control.DIVERGED_SHRINK, Cause.TOO_SMALL)
         else:
             self._shrink(span, control.MIN_SHRINK, Cause.NONFINITE)
 
@@ -264,7 +287,9 @@ class AdaptiveStepper(Stepper):
         span, _, iteration, *_ = attempt
         allowed = self._allowed(span, path, self._atol)
         search = jumps.Search(self.problem, span, path, allowed, iteration.smooth)
-        stop = search.locate(_EPS / self.options.rtol.min() if self.conserving else SLACK)
+        stop = search.locate(
+            _EPS / self.options.rtol.min() if self.conserving else SLACK
+        )
         if stop is not None and stop.t == span.end and self._stop is not None:
             # Stopping here has been tried.
             stop = None if stop.t == self._stop.t else stop

@@ -59,5 +59,7 @@ def is_domain_error(error: Exception) -> bool:
     text = str(error)
     return type(error) is ValueError and (
         text == "math domain error"
-        or text.startswith(("expected a nonnegative input", "expected a positive input"))
+        or text.startswith(
+            ("expected a nonnegative input", "expected a positive input")
+        )
     )

@@ -6,13 +6,11 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine import control
-from ..engine.method import make_method
+from ..engine.span import Span
 from .failure import Cause
-from .problem import Span, Step, Stop
+from .problem import Step, Stop
 from .stepper import Attempt, Stepper
 
-# Fixed-point iteration any slower than this is worth a Jacobian.
-_SLOW_RATE = 0.45
 _RELINEARIZATIONS = 5
 
 
@@ -20,19 +18,20 @@ class FixedStepper(Stepper):
     """A stepper with no error control. A step that does not converge ends the run."""
 
     def _step(self, bound: Stop) -> Step:
-        span = self.plan(bound)
+        span = self._plan(bound)
         attempt = self._converge(span, self._guess(span))
         if self.auditing:
             self.nodes.begin()
-            while self._audit(attempt):
+            while self._needs_nodes(attempt):
                 attempt = self._converge(span, attempt.solution.gamma)
             self.nodes.settle()
         solution = attempt.solution
-        self.strategy.observe(attempt.method, span.h, solution, solution.rate > _SLOW_RATE)
+        self.strategy.observe(
+            attempt.method, span.h, solution, solution.rate > control.SLOW_RATE
+        )
         return self._commit(attempt, bound if span.end == bound.t else None)
 
-    def plan(self, bound: Stop) -> Span:
-        """Describe the next step."""
+    def _plan(self, bound: Stop) -> Span:
         assert self.options.fixed_step is not None
         h = math.copysign(self.options.fixed_step, bound.t - self.t)
         end, h = control.land_on_grid(numpy_ops, self.t0, h, self.t, bound.t)
@@ -58,14 +57,9 @@ class FixedStepper(Stepper):
         if attempt.solution.converged:
             return attempt
         nodes = attempt.method.nodes
-        at_rest = self.problem.field(span, nodes)(span.y[:, None].repeat(len(nodes), 1), zero)
+        at_rest = self.problem.field(span, nodes)(
+            span.y[:, None].repeat(len(nodes), 1), zero
+        )
         if not np.isfinite(at_rest).all():
             raise self._failure(Cause.NONFINITE)
         raise self._failure(self.strategy.obstacle or Cause.FIXED_STEP)
-
-    def _audit(self, attempt: Attempt) -> bool:
-        span, method, solution = attempt.span, attempt.method, attempt.solution
-        finer = make_method(method.k + 1, method.s)
-        states = span.y[:, None] + solution.gamma.dot(finer.integrate.high)
-        slopes = self.problem.field(span, finer.nodes)(states, solution.gamma)
-        return self._needs_nodes(attempt, finer, slopes)

@@ -58,9 +58,17 @@ class Slopes:
         The type of the user's state.
     vectorized : bool or "stages"
         As in `HBVM`.
+    jit : bool
+        Whether `fun` is to be compiled too, and so may use `jax.numpy`.
     """
 
-    def __init__(self, fun: Callable, dtype: np.dtype, vectorized: bool | str) -> None:
+    def __init__(
+        self, fun: Callable, dtype: np.dtype, vectorized: bool | str, jit: bool = False
+    ) -> None:
+        if jit:
+            from ..jit.function import in_double_precision
+
+            fun = in_double_precision(fun)
         self.fun, self.dtype, self.vectorized = fun, dtype, vectorized
         self.count = 0
 
@@ -70,7 +78,10 @@ class Slopes:
         if self.vectorized == "stages":
             # Any width but n, so that a transposed result shows.
             width = 2 + (len(y) == 2)
-            arrays, time = [a[..., None].repeat(width, -1) for a in arrays], np.full(width, t)
+            arrays, time = (
+                [a[..., None].repeat(width, -1) for a in arrays],
+                np.full(width, t),
+            )
         elif self.vectorized:
             arrays = [a[..., None] for a in arrays]
         self.count += np.size(time)
@@ -82,7 +93,10 @@ class Slopes:
             check_slope("fun", slope, arrays[0].shape, self.dtype)
 
     def field(
-        self, times: Array, h: float, past: Callable[[Array, Array], Array] | None = None
+        self,
+        times: Array,
+        h: float,
+        past: Callable[[Array, Array], Array] | None = None,
     ) -> Field:
         """Return the field at `times`, for a step of length `h`.
 

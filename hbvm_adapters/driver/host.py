@@ -31,7 +31,12 @@ class SteppedSolver(OdeSolver):
     """The part of a solver that talks to SciPy. A subclass must call `_start`."""
 
     def __init__(
-        self, fun: Callable, t0: float, y0: ArrayLike, t_bound: float, vectorized: bool | str
+        self,
+        fun: Callable,
+        t0: float,
+        y0: ArrayLike,
+        t_bound: float,
+        vectorized: bool | str,
     ) -> None:
         if not np.isfinite(t0) or np.isnan(t_bound):
             raise ValueError(
@@ -42,11 +47,17 @@ class SteppedSolver(OdeSolver):
         self.y: Array = self.y.copy()
 
     def _start(
-        self, stepper: Stepper, advance: Callable[[float], Step], slopes: Slopes, progress: bool
+        self,
+        stepper: Stepper,
+        advance: Callable[[float], Step],
+        slopes: Slopes,
+        progress: bool,
     ) -> None:
         first_step = stepper.options.first_step
         if (first_step or 0) > abs(self.t_bound - self.t) > 0:
-            raise ValueError(f"`first_step`, {first_step}, exceeds the length of the span.")
+            raise ValueError(
+                f"`first_step`, {first_step}, exceeds the length of the span."
+            )
         self._stepper, self._advance, self._slopes = stepper, advance, slopes
         self.max_step = stepper.max_step
         self.nfev = slopes.count

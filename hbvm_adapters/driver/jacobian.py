@@ -37,15 +37,17 @@ class Jacobian:
         self.count = 0
         self._pattern = None
         if sparsity is not None:
-            pattern = scipy.sparse.csc_matrix(self._check("jac_sparsity", sparsity) != 0)
+            pattern = scipy.sparse.csc_matrix(
+                self._check("jac_sparsity", sparsity) != 0
+            )
             if self._complex:
                 pattern = scipy.sparse.kron(pattern, np.ones((2, 2)), format="csc")
             self._pattern = pattern
-        self._sparse = self._pattern is not None or scipy.sparse.issparse(self.constant)
+        self.sparse = self._pattern is not None or scipy.sparse.issparse(self.constant)
 
     def fits(self, copies: int) -> bool:
         """Tell whether the Jacobian fits in memory, if dense, that many times."""
-        return self._sparse or 8 * self.n**2 * copies <= _DENSE_BUDGET
+        return self.sparse or 8 * self.n**2 * copies <= _DENSE_BUDGET
 
     @property
     def given(self) -> bool:
@@ -56,7 +58,7 @@ class Jacobian:
     def cost(self) -> float:
         """The rough cost of a Jacobian and its factors, in evaluations of the slope."""
         n = self.n
-        if self._sparse:
+        if self.sparse:
             return min(n, 300)
         # A function that returns a sparse matrix is known to do so only once called.
         if self.function is not None and self.count == 0:
@@ -66,13 +68,13 @@ class Jacobian:
     def convert(self, matrix: Any) -> Array:
         """Check a Jacobian from the user, and return it for the real state."""
         matrix = self._check("jac", matrix)
-        self._sparse = scipy.sparse.issparse(matrix)
+        self.sparse = scipy.sparse.issparse(matrix)
         if self._complex:
-            kron = scipy.sparse.kron if self._sparse else np.kron
+            kron = scipy.sparse.kron if self.sparse else np.kron
             matrix = kron(matrix.real, np.eye(2)) + kron(matrix.imag, [[0, -1], [1, 0]])
         elif matrix.dtype.kind == "c":
             raise TypeError("`jac` is complex, but `y0` is real.")
-        if self._sparse:
+        if self.sparse:
             return scipy.sparse.csc_matrix(matrix, dtype=float, copy=True)
         return np.array(matrix, dtype=float)
 
@@ -92,7 +94,11 @@ class Jacobian:
     @staticmethod
     def add(a: Array, b: Array) -> Array:
         """Add two Jacobians; the sum is sparse only if both are."""
-        return a + b if scipy.sparse.issparse(a) == scipy.sparse.issparse(b) else np.asarray(a + b)
+        return (
+            a + b
+            if scipy.sparse.issparse(a) == scipy.sparse.issparse(b)
+            else np.asarray(a + b)
+        )
 
     def differences(
         self, slopes: Callable[[Array], Array], y: Array, typical: Array
@@ -116,7 +122,9 @@ class Jacobian:
         if count <= _TWO_SIDED:
             # A switch or the edge of the domain spoils one side only.
             back = -changes(-step)
-            smaller = np.where((abs(back) < abs(change)) | np.isnan(change), back, change)
+            smaller = np.where(
+                (abs(back) < abs(change)) | np.isnan(change), back, change
+            )
             agree = abs(change - back) <= abs(smaller)
             change = np.where(agree, 0.5 * (change + back), smaller)
         if self._pattern is None:
@@ -145,18 +153,3 @@ class Jacobian:
                 taken[row] |= free
             groups.append(free.bit_length() - 1)
         return np.array(groups)
-
-
-def spectral_radius(J: Array) -> float:
-    """Estimate the largest modulus among the eigenvalues of `J`, in any units."""
-    vector = np.sin(np.arange(1.0, J.shape[0] + 1) ** 2)
-    growth = []
-    for _ in range(6):
-        vector = J.dot(vector)
-        size = abs(vector).max()
-        if not 0 < size < np.inf:
-            return 0.0 if size == 0 else np.inf
-        vector /= size
-        growth.append(size**0.25)
-    # An even count, since growth alternates in second-order systems.
-    return float(np.prod(growth[2:]))

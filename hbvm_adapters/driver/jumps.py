@@ -13,7 +13,8 @@ import numpy as np
 from ..backends import Array, numpy_ops
 from ..engine import polynomial
 from ..engine.iterations import Linear
-from .problem import Problem, Span, Stop
+from ..engine.span import Span
+from .problem import Problem, Stop
 
 # A kink is located well enough once the differences are this far below the tolerance.
 _NEGLIGIBLE = 0.05
@@ -39,7 +40,12 @@ class Search:
     """
 
     def __init__(
-        self, problem: Problem, span: Span, path: Array, allowed: Array, smooth: Linear | None
+        self,
+        problem: Problem,
+        span: Span,
+        path: Array,
+        allowed: Array,
+        smooth: Linear | None,
     ) -> None:
         self._problem, self._span, self._path = problem, span, path
         self._allowed, self._smooth = allowed, smooth
@@ -117,7 +123,9 @@ class Search:
                 return None
         time, h = self._time(b), self._span.h
         margin = max(min(slack / (height or 1.0), 1e-6), 32 * math.ulp(time) / abs(h))
-        held = self._defect(np.array([b]), np.array([max(a - 1e3 * margin, 0.0)])).item(row)
+        held = self._defect(np.array([b]), np.array([max(a - 1e3 * margin, 0.0)])).item(
+            row
+        )
         if abs(held - right) < abs(held - left):
             return Stop(time, 1)
         # The state causes this jump, and the shorter step will not quite follow `path`.

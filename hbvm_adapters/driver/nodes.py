@@ -64,7 +64,9 @@ class NodeCount:
             self.tolerated = max(1.0, 0.1 * self.tolerated)
         resolved = self._passed
         if resolved:
-            self._ample = self._ample + 1 if max(first, last) < _AMPLE * self.tolerated else 0
+            self._ample = (
+                self._ample + 1 if max(first, last) < _AMPLE * self.tolerated else 0
+            )
             if self._ample >= _AMPLE_STEPS:
                 self.k = max(self._fewest, _round_down(self.k - 1))
         elif last > 1e-4 * first:

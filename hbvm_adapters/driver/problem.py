@@ -10,38 +10,9 @@ from ..backends import Array, numpy_ops
 from ..engine import polynomial
 from ..engine.iterations import Linear
 from ..engine.solve import Field
+from ..engine.span import Span
 from .failure import is_domain_error
 from .jacobian import Jacobian
-
-
-class Span(NamedTuple):
-    """A step that is about to be tried.
-
-    Attributes
-    ----------
-    t, t_low : float
-        The start is ``t + t_low``.
-    end, h : float
-        The end, rounded, and the exact signed length.
-    y : ndarray, shape (n,)
-        The state at the start.
-    earliest, latest : float
-        The times between which the slope may be evaluated. At a possible jump they
-        stay a little inside the step, on its own side of the jump.
-    """
-
-    t: float
-    t_low: float
-    end: float
-    h: float
-    y: Array
-    earliest: float
-    latest: float
-
-    def times(self, c: Array) -> Array:
-        """Return the times at the fractions `c` of the step."""
-        times = self.h * c + self.t
-        return np.minimum(np.maximum(times, self.earliest), self.latest)
 
 
 class Step(NamedTuple):
@@ -142,11 +113,13 @@ class Problem(ABC):
         if jacobian.function is not None:
             matrix = jacobian.function(*self._arguments(span, c, y, gamma))
             return Linearization(jacobian.convert(matrix))
-        return Linearization(jacobian.differences(self.frozen(span, c, gamma), y, typical))
+        return Linearization(
+            jacobian.differences(self.frozen(span, c, gamma), y, typical)
+        )
 
     def _arguments(self, span: Span, c: float, y: Array, gamma: Array) -> tuple:
         """Return what the user's `jac` is called with."""
-        return span.times(c).item(), y.copy().view(self.dtype)
+        return span.times(numpy_ops, c).item(), y.copy().view(self.dtype)
 
     def next_stop(self, t: float, t_end: float) -> Stop:
         """Return the first time after `t` that no step may pass."""

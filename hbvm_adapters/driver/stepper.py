@@ -8,19 +8,17 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine import control, polynomial, summation
-from ..engine.error import quadrature_error
+from ..engine.error import make_checks, quadrature_error
 from ..engine.iterations import Iteration
 from ..engine.method import Method, next_phase
 from ..engine.sizes import Sizes, measure
-from ..engine.solve import Solution, make_sweep, solve
+from ..engine.solve import Solution, make_sweep, solve, unbiasing_kick
+from ..engine.span import Span, make_span, rounding
 from ..options import Options
 from .failure import Cause, StepFailure
 from .nodes import NodeCount
-from .problem import Problem, Span, Step, Stop
+from .problem import Problem, Step, Stop
 from .strategy import Strategy
-
-# Where energy is not conserved, iterate until this fraction of the tolerance is left.
-SLACK = 2e-3
 
 
 class Attempt(NamedTuple):
@@ -47,16 +45,21 @@ class Stepper(ABC):
         The step that led here.
     profile : ndarray
         That of the last step, as in `Sizes`.
+    pace : Pace
+        The step-size controller's state; its `h` is 0 before the first step.
     max_step : float
         May be changed between steps.
     """
 
-    def __init__(self, problem: Problem, options: Options, t0: float, y0: Array) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, t0: float, y0: Array
+    ) -> None:
         self.problem, self.options, self.t0 = problem, options, t0
         self.strategy = Strategy(problem, options)
         self.nodes = NodeCount(options)
         self.max_step = options.max_step
         self._t_end = t0
+        self.pace = control.Pace(options.first_step or 0.0)
         self.phase = 0.0
         self.profile = np.zeros(options.scheme.s)
         self.restart(t0, y0)
@@ -75,13 +78,47 @@ class Stepper(ABC):
         with np.errstate(all="ignore"):
             return self._step(self.problem.next_stop(self.t, t_end))
 
+    def prepare(self, t_end: float) -> bool:
+        """Get ready for someone else to take the next steps; False if that fails."""
+        self._t_end = t_end
+        with np.errstate(all="ignore"):
+            try:
+                span = self._plan(Stop(t_end))
+            except StepFailure:
+                return False
+            if not self.strategy.implicit:
+                self.strategy.prepare(span, self._guess(span), self.profile)
+        return True
+
+    def adopt(
+        self, step: Step, t_low: float, y_low: Array, phase: float, profile: Array
+    ) -> None:
+        """Go on from the end of a step that someone else took."""
+        self.restart(step.end, step.y_end)
+        self.last, self.t_low, self.y_low = step, t_low, y_low
+        self.phase, self.profile = phase, profile
+
+    @abstractmethod
+    def _plan(self, stop: Stop) -> Span:
+        """Describe the next step towards `stop`."""
+
     @abstractmethod
     def _step(self, bound: Stop) -> Step: ...
 
     @property
     def conserving(self) -> bool:
-        """Whether steps are solved to round-off."""
+        """Whether steps are meant to conserve energy."""
         return self.options.conserve and not self.strategy.damped
+
+    @property
+    def exact(self) -> bool:
+        """Whether iteration goes to round-off. A fixed step has no other tolerance."""
+        return self.options.conserve if self.options.fixed_step else self.conserving
+
+    @property
+    def busy(self) -> bool:
+        """Whether the next steps need this stepper's own attention."""
+        return False
 
     @property
     def auditing(self) -> bool:
@@ -95,14 +132,10 @@ class Stepper(ABC):
 
     def _make_span(self, end: float, h: float, lead: float, lag: float) -> Span:
         """Describe the step to `end`, keeping `lead` and `lag` away from its ends."""
-        half = 0.5 * abs(h)
-        first = self.t + math.copysign(min(lead, half), h)
-        last = end - math.copysign(min(lag, half), h)
-        return Span(self.t, self.t_low, end, h, self.y, min(first, last), max(first, last))
+        return make_span(numpy_ops, self.t, self.t_low, end, h, self.y, lead, lag)
 
     def _rounding(self, end: float) -> float:
-        """Return how far rounding can move a jump that belongs at an end of the step."""
-        return 8 * math.ulp(max(abs(self.t), abs(end), abs(self.t0)))
+        return rounding(numpy_ops, self.t0, self.t, end, self.y)
 
     def _guess(self, span: Span) -> Array:
         if self.last is None or self.last.h * span.h < 0:
@@ -112,9 +145,13 @@ class Stepper(ABC):
 
     def _allowed(self, span: Span, gamma: Array, atol: Array) -> Array:
         blur = math.ulp(span.t) / abs(span.h)
-        return control.tolerance(numpy_ops, self.options.rtol, atol, span.y, gamma, blur)
+        return control.tolerance(
+            numpy_ops, self.options.rtol, atol, span.y, gamma, blur
+        )
 
-    def _solve(self, span: Span, guess: Array, atol: Array, leeway: Array = None) -> Attempt:
+    def _solve(
+        self, span: Span, guess: Array, atol: Array, leeway: Array = None
+    ) -> Attempt:
         self.strategy.prepare(span, guess, self.profile)
         method = self.method
         if (missing := method.s - guess.shape[1]) != 0:
@@ -122,9 +159,8 @@ class Stepper(ABC):
         iteration = self.strategy.iteration(method, span.h)
         field = self.problem.field(span, method.nodes)
         sweep = make_sweep(numpy_ops, method, field, span.y, self.phase)
-        # A fixed step has no tolerance, unless the user gives up on round-off.
-        exact = self.options.conserve if self.options.fixed_step else self.conserving
-        slack = None if exact else SLACK * self._allowed(span, guess, atol)
+        exact = self.exact
+        slack = None if exact else control.SLACK * self._allowed(span, guess, atol)
         if leeway is not None:
             slack = leeway if slack is None else slack + leeway
         solution = solve(
@@ -136,6 +172,9 @@ class Stepper(ABC):
             iteration.correct,
             slack,
             self.strategy.max_sweeps,
+            unbiasing_kick(numpy_ops, self.phase)
+            if exact and self.options.fixed_step
+            else None,
         )
         if solution.stalled and not (exact or self.strategy.fresh) and iteration.smooth:
             # An outdated Jacobian can make the updates small while the error is not.
@@ -143,9 +182,10 @@ class Stepper(ABC):
         sizes = measure(numpy_ops, span.y, solution.gamma)
         return Attempt(span, method, iteration, solution, sizes, slack)
 
-    def _needs_nodes(self, attempt: Attempt, finer: Method, slopes: Array) -> bool:
-        """Raise k if `slopes`, at the nodes of `finer`, show that it is too low."""
-        span = attempt.span
+    def _needs_nodes(self, attempt: Attempt, slopes: Array | None = None) -> bool:
+        """Raise k if the `slopes` at the nodes of a finer rule show that it is too low."""
+        span, finer = attempt.span, make_checks(attempt.method, True).finer
+        assert finer is not None
 
         def field(states: Array, gamma: Array) -> Array:
             return self.problem.field(span, finer.nodes)(states, gamma)
@@ -161,9 +201,8 @@ class Stepper(ABC):
         y, y_low = summation.add(self.y, self.y_low, gamma[:, 0])
         if not numpy_ops.largest(abs(y)) < math.inf:
             raise self._failure(Cause.NONFINITE)
-        t, t_low = summation.add(self.t, self.t_low, span.h)
         self.last = Step(self.t, self.t_low, span.end, span.h, self.y, y, gamma)
-        self.t, self.t_low, self.y, self.y_low = span.end, t_low + (t - span.end), y, y_low
+        self.t, self.t_low, self.y, self.y_low = span.end, span.end_low(), y, y_low
         self.phase = next_phase(self.phase)
         self.problem.accept(self.last, stop)
         return self.last

@@ -10,10 +10,10 @@ from ..engine.links import Links, find_links, linked
 from ..engine.method import Method
 from ..engine.sizes import bend, magnitude
 from ..engine.solve import Solution
+from ..engine.span import Span
 from ..options import Options
 from .failure import Cause
-from .jacobian import spectral_radius
-from .problem import Linearization, Problem, Span
+from .problem import Linearization, Problem
 
 # Damp where volume contracts by this many e-foldings in a step, -h trace(J). That is
 # zero in a canonical Hamiltonian system. In other coordinates it is the change in the
@@ -107,7 +107,9 @@ class Strategy:
         if not self.implicit:
             self._look_for_links(span, guess)
             return
-        if self._linearization is None or (self._dissipative(span, profile) and not self.fresh):
+        if self._linearization is None or (
+            self._dissipative(span, profile) and not self.fresh
+        ):
             # The middle of the step is nearest to all its stages, if the guess is good.
             self.linearize(span, guess, 0.5 if self._trusted else 0.0)
         self.damped = self.damped or self._dissipative(span, profile)
@@ -121,7 +123,7 @@ class Strategy:
         )
 
     def _look_for_links(self, span: Span, guess: Array) -> None:
-        # Components that are still zero hide their links, so look again, ever more rarely.
+        # Links can come and go, so look again, ever more rarely unless there is trouble.
         if self._steps < self._next_look:
             return
         self._next_look = 4 * self._steps + 1
@@ -140,7 +142,9 @@ class Strategy:
         self._linearization = self._problem.linearize(span, c, y, gamma, typical)
         J = self._linearization.J
         self._trace = float(J.diagonal().sum())
-        self._radius = spectral_radius(J) if self._auto else np.inf
+        self._radius = (
+            iterations.spectral_radius(numpy_ops, J) if self._auto else np.inf
+        )
         self._factored = None
         self._age = self._fewest_sweeps = 0
         self._waste = 0.0
@@ -202,12 +206,19 @@ class Strategy:
         self._easy = self._easy + 1 if easy else 0
         if self.implicit and self._easy >= _EASY_STEPS:
             self.implicit, self._waste = False, 0.0
+        self.note_easy_steps(0)
+
+    def note_easy_steps(self, count: int) -> None:
+        """Count further steps on which fixed-point iteration did well."""
+        self._easy += count
         if self._easy >= _UNDAMP_STEPS and self._options.damping == "auto":
             self.damped = False
 
     def _struggle(self, work: float) -> bool:
         self._waste += work
         self._struggles += 1
+        if self.links is not None:
+            self._next_look = 0
         persistent = self._struggles >= _STRUGGLES or work == np.inf
         worthwhile = self._waste >= self._problem.jacobian.cost
         if persistent and worthwhile and self.obstacle is None:
@@ -220,10 +231,15 @@ class Strategy:
         if jacobian.constant is not None:
             return
         self._age += 1
-        self._fewest_sweeps = min(self._fewest_sweeps or solution.sweeps, solution.sweeps)
+        self._fewest_sweeps = min(
+            self._fewest_sweeps or solution.sweeps, solution.sweeps
+        )
         # With a perfect Jacobian, a step takes this many sweeps.
         best = solution.rate < 0.01 or self._options.iteration == "blended"
         spare = solution.sweeps - (self._fewest_sweeps if best else 3)
         self._waste += spare * method.k
-        if self._waste >= jacobian.cost or self._age >= _OLDEST_JACOBIAN + jacobian.cost:
+        if (
+            self._waste >= jacobian.cost
+            or self._age >= _OLDEST_JACOBIAN + jacobian.cost
+        ):
             self.forget()

@@ -8,6 +8,7 @@ from .sizes import bend, precision
 
 MAX_GROWTH = 10.0
 MIN_SHRINK = 0.1
+DIVERGED_SHRINK = 0.4
 _SAFETY = 0.85
 
 # Events are seen only as sign changes between steps, so a step must turn an oscillation
@@ -24,7 +25,12 @@ _RATE_AIM = 0.3
 # An iteration this slow on a step that bends this little is held back by stiffness.
 _STIFF_RATE = 0.07
 GENTLE = 0.02
+# A fixed step cannot shrink, and is worth a Jacobian beyond this rate.
+SLOW_RATE = 0.45
 _STRAIGHT = 2e-3
+
+# Where energy is not conserved, iterate until this fraction of the tolerance is left.
+SLACK = 2e-3
 
 # A fixed step stretches by up to this fraction rather than leave a sliver.
 SLIVER = 1e-3
@@ -88,6 +94,11 @@ def accuracy_factor(ops: Backend, s: int, error: Scalar, turn: Scalar) -> Scalar
     return ops.maximum(ops.minimum(factor, MAX_GROWTH), MIN_SHRINK)
 
 
+def quadrature_factor(ops: Backend, k: int, error: Scalar) -> Scalar:
+    """Return the factor on h that would make a quadrature error of order 2k just pass."""
+    return ops.maximum(_SAFETY * ops.maximum(error, 1e-30) ** (-1 / (2 * k)), 0.5)
+
+
 def convergence_factor(ops: Backend, rate: Scalar) -> Scalar:
     """Return the factor on h up to which fixed-point iteration stays economical."""
     return ops.maximum(_RATE_AIM / ops.maximum(rate, 1e-30), 0.5)
@@ -101,7 +112,12 @@ def is_stiff(ops: Backend, rate: Scalar, accuracy: Scalar, profile: Array) -> Sc
 
 
 def after_acceptance(
-    ops: Backend, pace: Pace, length: Scalar, factor: Scalar, outlook: Scalar, profile: Array
+    ops: Backend,
+    pace: Pace,
+    length: Scalar,
+    factor: Scalar,
+    outlook: Scalar,
+    profile: Array,
 ) -> Pace:
     """Plan the step after one of this `length`, which `factor` would have made ideal.
 

@@ -10,7 +10,7 @@ from .iterations import Linear
 from .method import Method, make_method
 from .polynomial import slope_basis, value_basis
 from .sizes import Sizes, precision
-from .solve import Field, Solution
+from .solve import Field
 
 # Errors this far below the tolerance may be rounding.
 _NEGLIGIBLE = 1e-5
@@ -82,27 +82,22 @@ def _neglected(rule: Method, reach: float) -> Array:
     return np.hstack([first, project[:, -2:]]) if k >= s + 6 else first
 
 
-def sample(ops: Backend, checks: Checks, field: Field, y: Array, gamma: Array) -> Array:
-    """Evaluate `field`, which must be bound to `checks.nodes`, on the polynomial."""
-    return field(y[:, None] + ops.dot(gamma, ops.constant(checks.basis, y)), gamma)
-
-
 def local_error(
     ops: Backend,
     checks: Checks,
-    solution: Solution,
+    gamma: Array,
     sizes: Sizes,
-    samples: Array,
+    slopes: Array,
     smooth: Linear | None = None,
     slack: Array | None = None,
 ) -> tuple[Array, Array]:
     """Estimate each component's largest error within the step, which is O(h^(s+1)).
 
-    A stiff component turns a small error into a large defect; `smooth` undoes that.
+    `slopes` are those at the stages, followed by those at `checks.nodes`. A stiff
+    component turns a small error into a large defect; `smooth` undoes that.
     Also returns the estimates from the step's two ends alone, with shape (n, 2).
     """
-    xp, gamma = ops.xp, solution.gamma
-    data = xp.concatenate([solution.slopes, samples, gamma], axis=1)
+    data = ops.xp.concatenate([slopes, gamma], axis=1)
     estimates = ops.dot(data, ops.constant(checks.indicators, gamma))
     if smooth is not None:
         estimates = smooth(estimates)
@@ -130,16 +125,21 @@ def quadrature_error(
     y: Array,
     gamma: Array,
     sizes: Sizes,
-    slopes: Array,
+    slopes: Array | None = None,
 ) -> Scalar:
     """Estimate the relative change of energy that quadrature causes, in units of eps.
 
-    `slopes` are those of `field` at the nodes of `finer`. The change is the sum over j
+    `field` is bound to the nodes of `finer`, and gave `slopes` if they are passed. The change is the sum over j
     of gamma_j times its quadrature error (section 2.4 of the paper), and needs no H.
     """
     xp = ops.xp
     eps = precision(gamma.dtype)[0]
-    missed = abs(ops.dot(slopes, ops.constant(finer.project.high, y)) - gamma)
+
+    def states() -> Array:
+        return y[:, None] + ops.dot(gamma, ops.constant(finer.integrate.high, y))
+
+    values = field(states(), gamma) if slopes is None else slopes
+    missed = abs(ops.dot(values, ops.constant(finer.project.high, y)) - gamma)
     scale = sizes.scale[:, None]
 
     def total(errors: Array) -> Scalar:
@@ -148,10 +148,9 @@ def quadrature_error(
 
     def without_noise() -> Scalar:
         # Cancellation makes some slopes far noisier than their size suggests.
-        states = y[:, None] + ops.dot(gamma, ops.constant(finer.integrate.high, y))
-        index = xp.arange(states.size, dtype=y.dtype).reshape(states.shape)
-        shaken = field(states * (1 + 3 * eps * xp.sin(index * index)), gamma)
-        return total(missed - abs(shaken - slopes).max(axis=1)[:, None])
+        index = xp.arange(values.size, dtype=y.dtype).reshape(values.shape)
+        shaken = field(states() * (1 + 3 * eps * xp.sin(index * index)), gamma)
+        return total(missed - abs(shaken - values).max(axis=1)[:, None])
 
     first = total(missed)
     return ops.branch(first > 1, without_noise, lambda: first)

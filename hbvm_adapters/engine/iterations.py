@@ -5,9 +5,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..backends import Array, Backend
+from ..backends import Array, Backend, Scalar
 from .method import Method
 from .polynomial import value_basis
+from .sizes import precision
 
 Linear: TypeAlias = Callable[[Array], Array]
 
@@ -64,6 +65,19 @@ def blended(ops: Backend, method: Method, hJ: Array) -> Iteration:
         return theta(eta1 + theta(eta - eta1))
 
     return Iteration(correct, theta, 1)
+
+
+def spectral_radius(ops: Backend, J: Array) -> Scalar:
+    """Estimate the largest modulus among the eigenvalues of `J`, in any units."""
+    vector = ops.constant(np.sin(np.arange(1.0, J.shape[0] + 1) ** 2)[:, None], J)
+    radius = 1.0
+    for power in range(6):
+        vector = J @ vector
+        size = ops.largest(abs(vector)) + precision(J.dtype)[1]
+        vector = vector / size
+        # An even count, since growth alternates in second-order systems.
+        radius = radius * size**0.25 if power >= 2 else radius
+    return radius
 
 
 def _solve_whole(

@@ -54,6 +54,8 @@ class Method:
     ----------
     k, s : int
         Numbers of nodes and of coefficients.
+    quadrature : str or tuple of float
+        The family of the nodes, or the nodes themselves.
     damped : bool
         Whether this is the L-stable variant, of order 2s - 1.
     nodes, weights : ndarray, shape (k,)
@@ -68,6 +70,7 @@ class Method:
 
     k: int
     s: int
+    quadrature: Quadrature
     damped: bool
     nodes: Array
     weights: Array
@@ -110,6 +113,7 @@ def make_method(
         return Method(
             k=k,
             s=s,
+            quadrature=quadrature,
             damped=damped,
             nodes=c.astype(float),
             weights=b.astype(float),

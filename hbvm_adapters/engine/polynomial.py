@@ -40,7 +40,9 @@ def series(ops: Backend, gamma: Array) -> Array:
     return ops.dot(gamma, ops.constant(_integrals(gamma.shape[1]), gamma))
 
 
-def tracer(ops: Backend, y: Array, gamma: Array) -> Callable[[Array], tuple[Array, Array]]:
+def tracer(
+    ops: Backend, y: Array, gamma: Array
+) -> Callable[[Array], tuple[Array, Array]]:
     """Return `evaluate` and `differentiate` as one function of c, for many calls."""
     s = gamma.shape[1]
     values, slopes = series(ops, gamma), gamma * ops.constant(_norms(s).T, gamma)

@@ -21,7 +21,7 @@ Sweep: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 # Sizes of updates are in units of each component's round-off. The error that iteration
 # leaves has the same sign in every step, so it must be far below one unit.
-_REMAINDER = 2e-3
+_REMAINDER = 0.02
 # Below this size, rounding hides how fast the updates shrink.
 _NOISE = 32.0
 # The updates are not monotone. Stop after this many sweeps without a new minimum; a
@@ -29,6 +29,7 @@ _NOISE = 32.0
 _PATIENCE = 6
 _PROGRESS = 0.98
 _BLOW_UP = 1e4
+_KICK_SIZE = 1e6
 # So few sweeps are too few to measure a rate, and too few to worry about.
 _SHORT = 3
 # A stall below eps to this power is put down to rounding inside the user's function.
@@ -80,6 +81,15 @@ def make_sweep(
     return sweep
 
 
+def unbiasing_kick(ops: Backend, phase: Scalar) -> Scalar:
+    """Return by how much to overdo or underdo one update, at the cost of a sweep.
+
+    An iteration that always arrives from the same side is always rounded the same way,
+    and the energy drifts by about 1e-18 a step. This picks the side by `phase`.
+    """
+    return ops.select(phase < 0.5, 0.7, -0.7)
+
+
 def solve(
     ops: Backend,
     method: Method,
@@ -89,12 +99,16 @@ def solve(
     correct: Linear | None = None,
     slack: Array | None = None,
     max_sweeps: int = 500,
+    kick: Scalar | None = None,
+    skip: Scalar = False,
 ) -> Solution:
     """Iterate from `guess` to round-off, or to within `slack` of the solution.
 
     Updates are measured twice. `size` is relative to each component, so that units do
     not matter. `spread` is absolute, and takes over when a component is no more than
     the rounding error of the others, and so never settles relative to itself.
+
+    `kick` comes from `unbiasing_kick`. With `skip`, fail at once: compiled code has no cheaper way to leave a solve out.
     """
     xp, select, largest = ops.xp, ops.select, ops.largest
     maximum, minimum = ops.maximum, ops.minimum
@@ -108,6 +122,7 @@ def solve(
         scale, noise = relaxed, _NOISE * largest(scale / (relaxed + tiny))
     weights = ((1 / eps) / (scale + tiny / eps))[:, None].repeat(method.s, 1)
     negligible = _REMAINDER * eps * overall
+    goal = _REMAINDER if kick is None else select(kick == 0, 1, 0.1) * _REMAINDER
     patience = _PATIENCE + method.s // 4
 
     # The state is a plain tuple because this loop is the hot path under NumPy.
@@ -117,11 +132,8 @@ def solve(
     def advance(state: tuple) -> tuple:
         _, gamma, _, _, sweeps, _, pace, record = state
         image, slopes = sweep(gamma)
-        if correct is None:
-            update = abs(image - gamma)
-        else:
-            step = correct(image - gamma)
-            image, update = gamma + step, abs(step)
+        step = image - gamma if correct is None else correct(image - gamma)
+        update = abs(step)
         size, spread = largest(update * weights), largest(update)
 
         # In the noise, trust the rate seen before it. Take the slower of two ratios,
@@ -132,21 +144,24 @@ def solve(
         ratio = select(clean, size / (previous + tiny), ratio)
         rate = maximum(ratio, older)
         expected = select(clean, size, minimum(size, expected * rate))
-        met = (expected * rate <= _REMAINDER * (1 - rate)) & (sweeps > 0)
+        met = (expected * rate <= goal * (1 - rate)) & (sweeps > 0)
         met = met | (spread == 0)
+        if kick is not None:
+            due = select(met, False, (previous >= _KICK_SIZE) & (size < _KICK_SIZE))
+            step = step * (1 + select(due, kick, 0.0))
 
         best, narrowest, reference, stalls = record
         better = (size < _PROGRESS * best) | (
             (spread < _PROGRESS * narrowest) & (narrowest > negligible)
         )
-        stalls = select(better, 0, stalls + 1 + (size < noise))
+        stalls = select(better, 0, stalls + select(size < noise, 2, 1))
         reference = select(better, size, reference)
         best, narrowest = minimum(best, size), minimum(narrowest, spread)
         bounded = (size <= _BLOW_UP * best) | (spread <= _BLOW_UP * narrowest)
         going = (stalls < patience) & (sweeps + 1 < max_sweeps) & (spread < np.inf)
         return (
             select(met, False, going & bounded),
-            image,
+            gamma + step,
             slopes,
             update,
             sweeps + 1,
@@ -157,7 +172,7 @@ def solve(
 
     slopes = xp.zeros((len(y), method.k), guess.dtype)
     pace, record = (np.inf, np.inf, 0.0, 0.0, np.inf), (np.inf, np.inf, np.inf, 0)
-    start = (True, guess, slopes, guess, 0, False, pace, record)
+    start = (select(skip, False, True), guess, slopes, guess, 0, False, pace, record)
     _, gamma, slopes, update, sweeps, met, pace, record = ops.loop(
         proceed, advance, start
     )
@@ -167,10 +182,10 @@ def solve(
     stalled = stalls >= patience
 
     def harmless() -> Scalar:
-        limit = eps**_STALL_EXPONENT * magnitude(ops, y, gamma)
-        own = largest(update - (limit if slack is None else limit + slack)[:, None]) <= 0
-        borrowed = (spread <= 0.1 * largest(limit)) & (size <= 4 * reference)
-        return stalled & finite & (own | borrowed)
+        limit = eps**_STALL_EXPONENT
+        own = size <= (limit / eps if slack is None else _REMAINDER)
+        borrowed = spread <= 0.1 * limit * largest(magnitude(ops, y, gamma))
+        return stalled & finite & (own | (borrowed & (size <= 4 * reference)))
 
     converged = ops.branch(met, lambda: finite, harmless)
     rate = select(sweeps > _SHORT, (ratio * older) ** 0.5, 0.0)

@@ -1,10 +1,11 @@
 """An ordinary differential equation, as a stepper sees it."""
 
-from ..backends import Array
+from ..backends import Array, numpy_ops
 from ..driver.function import Slopes
 from ..driver.jacobian import Jacobian
-from ..driver.problem import Problem, Span
+from ..driver.problem import Problem
 from ..engine.solve import Field
+from ..engine.span import Span
 
 
 class OrdinaryProblem(Problem):
@@ -15,4 +16,4 @@ class OrdinaryProblem(Problem):
         self._slopes = slopes
 
     def _field(self, span: Span, nodes: Array) -> Field:
-        return self._slopes.field(span.times(nodes), span.h)
+        return self._slopes.field(span.times(numpy_ops, nodes), span.h)

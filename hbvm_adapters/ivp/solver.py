@@ -136,15 +136,16 @@ class HBVM(SteppedSolver):
             atol=atol,
             first_step=first_step,
             max_step=max_step,
+            jit=jit,
             **extraneous,
         )
-        slopes = Slopes(fun, self.y.dtype, vectorized)
+        slopes = Slopes(fun, self.y.dtype, vectorized, options.jit)
         if self.n:
             slopes.check(self.t, self.y)
         problem = OrdinaryProblem(slopes, Jacobian(self.y, jac, jac_sparsity))
         stepper = make_stepper(problem, options, self.t, real_view(self.y).copy())
         advance = stepper.step
-        if check_choice("jit", jit, (False, True)) and self.n:
+        if options.jit and self.n:
             from ..jit.ivp import Batches
 
             advance = Batches(stepper, slopes).step

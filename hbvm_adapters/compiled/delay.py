@@ -1,0 +1,157 @@
+"""An equation with constant delays, as the compiled loop sees it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..backends import Array, Scalar, jax_ops
+from ..dde.breakpoints import ROUNDING, echoes
+from ..dde.lookup import SHORT, Reading, Record, reach_into_step, read
+from ..engine import control, polynomial
+from ..engine.iterations import Lagged
+from ..engine.sizes import precision
+from ..engine.solve import Field
+from ..engine.span import Span
+from .march import Cursor, Limits
+
+
+class DelayEquation(NamedTuple):
+    """The equation ``y' = slope(t, y, z)`` for a real vector, with z of shape (m, n).
+
+    Attributes
+    ----------
+    slope, history : callable
+    t0 : float
+    delays : array, shape (m,)
+    stops : array
+        The breakpoints to step onto; the sharper come first.
+    """
+
+    slope: Callable[[Scalar, Array, Array], Array]
+    history: Callable[[Scalar], Array]
+    t0: Scalar
+    delays: Array
+    stops: Array
+
+    @property
+    def links(self) -> None:
+        return None
+
+    def field(self, span: Span, record: Record, nodes: Array) -> Field:
+        c = jnp.asarray(nodes, span.y.dtype)
+        times, reading = span.times(jax_ops, c), self._plan(span, record, c)
+        slopes = jax.vmap(self.slope, in_axes=(0, 1, 0), out_axes=1)
+
+        def field(states: Array, gamma: Array) -> Array:
+            z = reading.states(jax_ops, gamma).reshape(
+                len(c), len(self.delays), len(span.y)
+            )
+            return span.h * slopes(times, states, z)
+
+        return field
+
+    def linearize(
+        self, span: Span, record: Record, gamma: Array
+    ) -> tuple[Array, Lagged]:
+        half = jnp.full(1, 0.5, gamma.dtype)
+        t, z = (
+            span.times(jax_ops, half)[0],
+            self._plan(span, record, half).states(jax_ops, gamma),
+        )
+        y = polynomial.evaluate(jax_ops, span.y, gamma, half)[:, 0]
+        short = (self.delays < SHORT * span.h).astype(gamma.dtype)
+
+        def slope(shifts: Array) -> Array:
+            return span.h * self.slope(
+                t, y + shifts[0], z + short[:, None] * shifts[1:]
+            )
+
+        hJ = jax.jacfwd(slope)(jnp.zeros((2, len(y)), y.dtype))
+        lag = (short * self.delays).sum() / jnp.maximum(short.sum(), 1)
+        return hJ[:, 0] + hJ[:, 1], Lagged(
+            lag / jnp.where(span.h == 0, 1, span.h), hJ[:, 1]
+        )
+
+    def next_stop(self, t: Scalar, t_end: Scalar) -> Scalar:
+        stops = jnp.append(self.stops, t_end)
+        ahead = jnp.where(
+            (stops > t + self._rounding(t)) & (stops < t_end), stops, t_end
+        )
+        return self.stop_at(ahead.min(), t_end)[1]
+
+    def stop_at(self, t: Scalar, t_end: Scalar) -> tuple[Scalar, Scalar]:
+        """Tell whether a stop is at `t`, up to rounding, and return the sharpest there."""
+        stops = jnp.append(t_end, self.stops)
+        same = (abs(stops - t) <= self._rounding(t)) | (stops == t)
+        return same.any(), stops[same.argmax()]
+
+    def first_step(self, limits: Limits, y0: Array) -> Scalar:
+        """Guess the length of the first step."""
+        z = jax.vmap(self.history)(self.t0 - self.delays)
+        slope = self.slope(
+            self.t0, y0, jnp.where(self.delays[:, None] > 0, z, y0[None])
+        )
+        reach = jnp.where(
+            jnp.isinf(limits.t_end), 1 + abs(self.t0), limits.t_end - self.t0
+        )
+        allowed = limits.atol + limits.rtol * abs(y0)
+        return jnp.nan_to_num(control.first_step(jax_ops, y0, slope, allowed, reach))
+
+    def _rounding(self, t: Scalar) -> Scalar:
+        eps = precision(self.delays.dtype)[0]
+        # Single precision has too few digits to spare as many.
+        units = ROUNDING if eps < 1e-10 else ROUNDING / 8
+        return (
+            0.5
+            * units
+            * eps
+            * jnp.maximum(abs(jnp.nan_to_num(t, posinf=0)), abs(self.t0))
+        )
+
+    def _plan(self, span: Span, record: Record, c: Array) -> Reading:
+        when = (span.times(jax_ops, c)[:, None] - self.delays[None]).ravel()
+        offset = (span.h * c[:, None] - self.delays[None]).ravel()
+        early, inside = when < self.t0, when >= span.t
+        # What is not used must still be finite, or its derivative would be NaN.
+        recorded = read(
+            jax_ops, record, when, span.t, span.t_low, offset, early | inside
+        )
+        before = jax.vmap(self.history)(jnp.where(early, when, self.t0))
+        known = jnp.where(early[:, None], before, recorded)
+        c = offset / jnp.where(span.h == 0, 1, span.h)
+        return reach_into_step(jax_ops, known, inside, span.y, c, record.gamma.shape[2])
+
+
+def echo_times(
+    sources: Array, orders: tuple[int, ...], delays: Array, highest: int
+) -> Array:
+    """Return the discontinuities at `sources` and their echoes, the sharper first."""
+    times, ranks = [sources], list(orders)
+    for source, order in zip(sources, orders, strict=True):
+        counts = echoes(len(delays), highest - order)
+        times.append(
+            source + (jnp.asarray(counts, delays.dtype) * delays[None]).sum(axis=1)
+        )
+        ranks.extend(order + counts.sum(axis=1))
+    return jnp.concatenate(times)[np.argsort(ranks, kind="stable")]
+
+
+def make_room(cursor: Cursor, record: Record, keep: int) -> tuple[Cursor, Record]:
+    """Forget all but the last `keep` steps."""
+    dropped = jnp.maximum(cursor.rows - keep, 0)
+    rows = cursor.rows - dropped
+    record = jax.tree.map(lambda column: jnp.roll(column, -dropped, axis=0), record)
+    used = jnp.arange(len(record.t), dtype=rows.dtype) < rows
+    return cursor._replace(rows=rows), record._replace(
+        t=jnp.where(used, record.t, jnp.inf)
+    )
+
+
+def forgets_too_much(equation: DelayEquation, cursor: Cursor, record: Record) -> Scalar:
+    """Tell whether the longest delay reaches a step that the record has dropped."""
+    oldest = record.t[0]
+    reach = cursor.position.t - equation.delays.max(initial=0)
+    return (cursor.rows > 0) & (oldest > equation.t0) & (reach < oldest)

@@ -1,0 +1,162 @@
+"""Trace a user's function, and check the trace against the original."""
+
+import contextlib
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..backends import Array
+from .array import Traced, refusals, to_array
+from .program import Numbers, Program, split
+
+# The two versions may differ by the effect of this relative change in the state.
+_SHAKE = 1e-10
+_LIBRARIES = ("hbvm_adapters", "jax", "jaxlib", "numpy", "scipy")
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """Make JAX follow NumPy's rules, for a block and in this thread only."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.debug_nans(False),
+    ):
+        yield
+
+
+def in_double_precision(function: Callable) -> Callable:
+    """Make a function that may use `jax.numpy` compute in double precision."""
+
+    def wrapped(*args: Any) -> Any:
+        with jax.enable_x64(True):
+            return function(*args)
+
+    return wrapped
+
+
+class TracedFunction:
+    """A user's function of t and of states, as a program over their real views.
+
+    Parameters
+    ----------
+    name : str
+        What the user calls the function.
+    function : callable
+    n : int
+        The size of the user's state, which the function returns.
+    dtype : dtype
+        The type of that state.
+    shapes : list of tuple
+        The leading shapes of the arguments after t; their last axis has size n.
+    vectorized : bool or "stages"
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable,
+        n: int,
+        dtype: np.dtype,
+        shapes: list[tuple[int, ...]],
+        vectorized: bool | str = False,
+    ) -> None:
+        self._name, self._function, self._dtype = name, function, dtype
+        self._n, self._vectorized = n, vectorized
+        size = n * (2 if dtype.kind == "c" else 1)
+        self._avals = [
+            jax.ShapeDtypeStruct(s, float) for s in [(), *((*s, size) for s in shapes)]
+        ]
+        self.program, self.numbers = split(self._trace())
+
+    def check(self, t: float, *states: Array, resolution: Array = 0.0) -> None:
+        """Raise unless the program and the original agree at these real arguments."""
+        traced = np.asarray(_evaluate(self.program, self.numbers, t, *states))
+        with np.errstate(all="ignore"):
+            original = self._original(t, *states)
+            excess = abs(traced - original) - (_SHAKE * abs(original) + resolution)
+            if (excess > 0).any():
+                # Where terms cancel, rounding is far above the result's own.
+                shaken = [
+                    x * (1 + _SHAKE * np.cos(np.arange(x.shape[-1]) ** 2))
+                    for x in states
+                ]
+                excess -= abs(self._original(t, *shaken) - original)
+        if (excess > 0).any() or (np.isnan(traced) != np.isnan(original)).any():
+            raise ValueError(
+                f"`jit=True` cannot be used: compiled, `{self._name}` gives {traced} at "
+                f"t = {t!r}, but as written it gives {original}. It must depend on its "
+                "arguments alone, with no random numbers, memory or tests of their type."
+            )
+
+    def _call(self, t: Any, states: list[Any]) -> Any:
+        if self._vectorized:
+            states = [state[..., None] for state in states]
+        return self._function(
+            t.reshape(1) if self._vectorized == "stages" else t, *states
+        )
+
+    def _original(self, t: float, *states: Array) -> Array:
+        value = self._call(np.float64(t), [x.copy().view(self._dtype) for x in states])
+        return np.array(value, self._dtype).reshape(self._n).view(float)
+
+    def _trace(self) -> Any:
+        """Trace with stand-ins for NumPy arrays, or failing that with JAX's own."""
+        with refusals() as refused:
+            try:
+                closed = jax.make_jaxpr(partial(self._real, Traced))(*self._avals)
+            except Exception as error:
+                failure = error
+            else:
+                if not refused:
+                    return closed
+                failure = refused[0]
+        try:
+            return jax.make_jaxpr(partial(self._real, lambda x: x))(*self._avals)
+        except Exception as error:
+            if not refused and "Traced" in str(failure):
+                failure = error
+        raise TypeError(self._explain(failure, refused)) from failure
+
+    def _real(self, wrap: Callable[[Array], Any], t: Array, *states: Array) -> Array:
+        complex_state = self._dtype.kind == "c"
+        if complex_state:
+            states = tuple(jax.lax.complex(x[..., ::2], x[..., 1::2]) for x in states)
+        value = to_array(self._call(wrap(t), [wrap(x) for x in states]))
+        value = value.astype(self._dtype).reshape(self._n)
+        return (
+            jnp.stack([value.real, value.imag], axis=1).ravel()
+            if complex_state
+            else value
+        )
+
+    def _explain(self, error: Exception, refused: list[Exception]) -> str:
+        frames = [
+            (frame, line)
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if (package := frame.f_globals.get("__name__", "").partition(".")[0])
+            not in _LIBRARIES
+            and package not in sys.stdlib_module_names
+        ]
+        place = "".join(traceback.StackSummary.extract(iter(frames[-1:])).format())
+        advice = (
+            str(refused[0])
+            if refused
+            else (
+                f"{type(error).__name__}: {str(error).partition(chr(10))[0]}\nUse NumPy's "
+                "functions on dense arrays, and `np.where(condition, a, b)` in place of `if`."
+            )
+        )
+        return f"`jit=True` cannot trace `{self._name}`:\n{place}{advice} Or leave out `jit=True`."
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(program: Program, numbers: Numbers, *args: Array) -> Array:
+    return program(numbers, *args)

@@ -1,0 +1,88 @@
+"""Hand compiled steps to the host one at a time."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from ..backends import Array
+from ..compiled.march import Cursor, Limits
+from ..dde.lookup import Record
+from ..driver.function import Slopes
+from ..driver.problem import Step
+from ..driver.stepper import Stepper
+
+# A compiled call cannot be interrupted, so keep it about this short, in seconds.
+_PATIENCE = 0.1
+_MOST_ROWS = 1024
+_MOST_NUMBERS = 2**20
+
+
+class Queue:
+    """Steps that are computed but not yet handed out, and the pace of the batches.
+
+    Attributes
+    ----------
+    steps : deque of Step
+    attempts : int
+        How many attempts the next batch may make.
+    """
+
+    def __init__(self, stepper: Stepper, slopes: Slopes) -> None:
+        self._stepper, self._slopes = stepper, slopes
+        self.steps: deque[Step] = deque()
+        self.attempts = 16
+        size = len(stepper.y) * (stepper.options.scheme.s + 1)
+        self.rows = max(1, min(_MOST_ROWS, _MOST_NUMBERS // size))
+
+    def limits(self, t_end: float) -> Limits:
+        """Return the limits for the next batch."""
+        stepper, options = self._stepper, self._stepper.options
+        step = options.fixed_step or stepper.max_step
+        return Limits(
+            stepper.t0, t_end, options.rtol, options.atol, step, stepper.nodes.tolerated
+        )
+
+    def fill(
+        self, batch: Callable[[], tuple[Cursor, Record]], first_row: int = 0
+    ) -> tuple[Cursor, Record]:
+        """Run a batch, count its work, and queue its steps."""
+        started = time.perf_counter()
+        cursor, record = jax.tree.map(np.asarray, batch())
+        elapsed, work = time.perf_counter() - started, cursor.work
+        affordable = int(work.attempts * _PATIENCE / max(elapsed, 1e-6))
+        self.attempts = max(1, min(affordable, 64 * self.attempts, 2**20))
+        self._slopes.count += int(work.evaluations)
+        self._stepper.problem.jacobian.count += int(work.jacobians)
+        self._stepper.strategy.factorizations += int(work.factorizations)
+
+        # Copy, so that a few kept steps do not keep the whole record alive.
+        t, t_low, h, y, gamma = (
+            column[first_row : int(cursor.rows)].copy() for column in record
+        )
+        ends = self._on_grid(np.append(t[1:], cursor.position.t))
+        starts, states = [self._stepper.t, *ends], [*y, np.array(cursor.position.y)]
+        self.steps.extend(
+            map(
+                Step,
+                starts,
+                t_low.tolist(),
+                ends,
+                h.tolist(),
+                states,
+                states[1:],
+                gamma,
+            )
+        )
+        return cursor, record
+
+    def _on_grid(self, ends: Array) -> list[float]:
+        """Undo the last bit that a fused multiply-add can change in t0 + n h."""
+        t0, h = self._stepper.t0, self._stepper.options.fixed_step
+        if h is not None:
+            grid = t0 + np.round((ends - t0) / h) * h
+            close = abs(grid - ends) <= 2 * np.spacing(abs(ends) + abs(t0))
+            ends[:-1] = np.where(close, grid, ends)[:-1]
+        return ends.tolist()
