@@ -20,7 +20,7 @@ FIXED_DEGREE = 8
 ITERATIONS = ("auto", "fixed_point", "newton", "blended")
 
 _SMALLEST_RTOL = 100 * np.finfo(float).eps
-_COMPILED_RTOL = 2e-10
+_COMPILED_RTOL = 1e-9
 _LARGEST_AMPLIFICATION = 1e3
 _LIBRARIES = ("hbvm_adapters", "scipy.")
 

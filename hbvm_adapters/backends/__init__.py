@@ -27,6 +27,9 @@ class Backend(Protocol):
     def branch(self, test: Scalar, yes: Callable[[], T], no: Callable[[], T]) -> T:
         """Call `yes` or `no`."""
 
+    def either(self, test: Scalar, yes: Callable[[], T], no: Callable[[], T]) -> T:
+        """Like `branch`, for two sides so cheap that both may be computed."""
+
     def select(self, test: Scalar, yes: Array, no: Array) -> Array:
         """Pick one of two values that are already computed."""
 

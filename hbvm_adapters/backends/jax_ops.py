@@ -24,35 +24,34 @@ minimum: Any = jnp.minimum
 def loop(proceed: Callable[[T], Scalar], body: Callable[[T], T], x: T) -> T:
     # Scalars travel in one vector, so that one kernel computes them all.
     leaves, structure = jax.tree.flatten(x)
-    dtype = jnp.result_type(next(leaf for leaf in leaves if np.ndim(leaf)))
-    scalar = [np.ndim(leaf) == 0 for leaf in leaves]
-    boolean = [jnp.result_type(leaf) == bool for leaf in leaves if np.ndim(leaf) == 0]
+    alone = [np.ndim(leaf) == 0 for leaf in leaves]
+    types = [jnp.result_type(leaf) for leaf in leaves if np.ndim(leaf) == 0]
+    common = next(leaf.dtype for leaf in leaves if np.ndim(leaf))
+    types = [common if dtype.kind == "f" else dtype for dtype in types]
+    lanes = np.arange(len(types), dtype=np.int32)
 
     def pack(x: T) -> tuple[Array, list[Array]]:
-        pairs = list(zip(scalar, jax.tree.leaves(x), strict=True))
-        scalars = [jnp.asarray(leaf, dtype) for alone, leaf in pairs if alone]
-        index = np.arange(len(scalars), dtype=np.int32)
-        vector = lax.select_n(index, *(lax.broadcast(v, index.shape) for v in scalars))
-        return vector, [leaf for alone, leaf in pairs if not alone]
+        pairs = list(zip(alone, jax.tree.leaves(x), strict=True))
+        scalars = [jnp.full(len(lanes), v, common) for scalar, v in pairs if scalar]
+        return lax.select_n(lanes, *scalars), [v for scalar, v in pairs if not scalar]
 
     def unpack(packed: tuple[Array, list[Array]]) -> T:
-        scalars = (
-            v != 0 if flag else v for v, flag in zip(packed[0], boolean, strict=True)
-        )
+        scalars = map(lax.convert_element_type, packed[0], types)
         arrays = iter(packed[1])
-        return structure.unflatten(
-            [next(scalars if alone else arrays) for alone in scalar]
-        )
+        return structure.unflatten([next(scalars if s else arrays) for s in alone])
 
-    return unpack(
-        lax.while_loop(
-            lambda p: proceed(unpack(p)), lambda p: pack(body(unpack(p))), pack(x)
-        )
-    )
+    def step(packed: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        return pack(body(unpack(packed)))
+
+    return unpack(lax.while_loop(lambda p: proceed(unpack(p)), step, pack(x)))
 
 
 def branch(test: Scalar, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return lax.cond(test, yes, no)
+
+
+def either(test: Scalar, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    return select(test, yes(), no())
 
 
 def largest(a: Array) -> Scalar:

@@ -26,6 +26,9 @@ def branch(test: Scalar, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return yes() if test else no()
 
 
+either = branch
+
+
 def select(test: Scalar, yes: Array, no: Array) -> Array:
     return yes if test else no
 

@@ -1,8 +1,10 @@
 """Derivatives of a step by the implicit function theorem."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -33,32 +35,39 @@ def attach(
     The linear equation for a derivative has the matrix of the step's own equation, so
     the same iteration solves it, with no dense matrix unless that iteration has one.
     """
-    n = len(gamma)
+    # With their closures as arguments, the rule below is traced only if it is needed.
+    image = eqx.filter_closure_convert(lambda x: sweep(x)[0], gamma)
+    jacobian = eqx.filter_closure_convert(linearize, gamma)
+    return _root(image, jacobian, gamma, links, method=method, iteration=iteration)
 
-    def solver(transpose: bool) -> Callable[[Callable, Array], Array]:
-        def solve_linear(apply: Callable[[Array], Array], b: Array) -> Array:
-            def linear_sweep(x: Array) -> tuple[Array, Array]:
-                return x + (b - apply(x)), jnp.zeros((n, method.k), b.dtype)
 
-            zero = jnp.zeros(n, b.dtype)
-            solution = solve_step(
-                method,
-                iteration,
-                linear_sweep,
-                lambda _: without_derivatives(lambda: linearize(gamma)),
-                zero,
-                b,
-                links,
-                transpose=transpose,
-            ).solution
-            # An iteration that failed must not pass for a derivative.
-            return jnp.where(solution.converged, solution.gamma, jnp.nan)
+@eqx.filter_custom_jvp
+def _root(image: Callable, jacobian: Linearize, gamma: Array, links: Links | None, **static: Any) -> Array:
+    return gamma
 
-        return solve_linear
 
-    def tangent_solve(apply: Callable[[Array], Array], b: Array) -> Array:
-        return lax.custom_linear_solve(apply, b, solver(False), solver(True))
+@_root.def_jvp
+def _root_jvp(primals: tuple, tangents: tuple, *, method: Method, iteration: str) -> tuple[Array, Array]:
+    image, jacobian, _, links = primals
+    # Through `_root` again, so that this rule has derivatives too.
+    gamma = _root(*primals, method=method, iteration=iteration)
+    if not jax.tree.leaves(tangents[0]):
+        return gamma, jnp.zeros_like(gamma)
+    _, forcing = eqx.filter_jvp(lambda image: image(gamma), (image,), (tangents[0],))
+    if forcing is None:
+        return gamma, jnp.zeros_like(gamma)
+    _, derivative = jax.linearize(image, gamma)
 
-    return lax.custom_root(
-        lambda x: x - sweep(x)[0], gamma, lambda _, x: x, tangent_solve
-    )
+    def solve(transpose: bool, apply: Callable[[Array], Array], b: Array) -> Array:
+        def sweep(x: Array) -> tuple[Array, Array]:
+            return x + (b - apply(x)), jnp.zeros((len(b), method.k), b.dtype)
+
+        zero = jnp.zeros(len(b), b.dtype)
+        outcome = solve_step(
+            method, iteration, sweep, lambda _: jacobian(gamma), zero, b, links, transpose=transpose
+        )
+        # An iteration that failed must not pass for a derivative.
+        return jnp.where(outcome.solution.converged, outcome.solution.gamma, jnp.nan)
+
+    solvers = partial(solve, False), partial(solve, True)
+    return gamma, lax.custom_linear_solve(lambda x: x - derivative(x), forcing, *solvers)

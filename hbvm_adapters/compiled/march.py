@@ -174,7 +174,7 @@ def march(
         room = (cursor.rows < most_rows) & (cursor.work.attempts < most_attempts)
         return running(cursor, limits) & room
 
-    return lax.while_loop(
+    return jax_ops.loop(
         proceed,
         lambda state: _advance(settings, equation, limits, *state),
         (cursor, record),

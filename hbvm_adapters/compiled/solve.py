@@ -19,6 +19,8 @@ Linearize: TypeAlias = Callable[[Array], tuple[Array, Lagged | None]]
 
 # "auto" turns to dense Jacobians only up to this many unknowns.
 LARGEST_AUTO = 128
+# Up to this many unknowns, the stopping test costs about as much as a sweep.
+_TINY = 12
 # Fixed-point iteration is tried again once h |λ| ρ(X) may be below this.
 _EASY_RATE = 0.2
 
@@ -72,15 +74,18 @@ def solve_step(
     A `patient` solve goes on for longer, because no shorter step may follow.
     """
 
+    many_cheap_sweeps = len(y) <= _TINY and slack is None and y.dtype == "float64"
+
     def run(
         chosen: Iteration, start: Array, max_sweeps: int, skip: Scalar = False
     ) -> Solution:
         correct = chosen.correct
+        paired = chosen.smooth is None and many_cheap_sweeps
         if transpose and correct is not None:
             transposed = jax.linear_transpose(correct, guess)
             correct = lambda residual: transposed(residual)[0]  # noqa: E731
         return solve(
-            jax_ops, method, sweep, y, start, correct, slack, max_sweeps, kick, skip
+            jax_ops, method, sweep, y, start, correct, slack, max_sweeps, kick, skip, paired
         )
 
     if iteration in ("newton", "blended"):

@@ -72,7 +72,44 @@ class Equation(NamedTuple):
 
 
 class HBVM(diffrax.AbstractAdaptiveSolver):
-    """DOC"""
+    """Hamiltonian Boundary Value Method, for `diffrax.diffeqsolve`.
+
+    An implicit Runge-Kutta method of order ``2 * s`` that conserves the energy of a
+    Hamiltonian system, and is A-stable. It takes an `ODETerm`, or a `MultiTerm` of
+    them. Derivatives come from the implicit function theorem, and work with all of
+    diffrax's adjoints.
+
+    Parameters
+    ----------
+    k : int, optional
+        Number of quadrature nodes, up to 256. The default, 16 for ``s = 8``, conserves
+        energy to round-off on steps of the length that tolerances of 1e-6 and below
+        give.
+    s : int, optional
+        Degree of the step polynomial, up to 64; 8 by default.
+    quadrature : {"gauss", "lobatto"} or sequence of float, optional
+        The nodes, in [0, 1]. Their rule must have order at least ``2 * s``.
+    iteration : {"auto", "fixed_point", "newton", "blended"}, optional
+        How each step's equation is solved. "auto" falls back from fixed-point iteration
+        on Newton's method, for up to 128 real unknowns. For a larger stiff problem,
+        choose "newton" or "blended", whose Jacobians are dense and come from autodiff.
+    conserve : bool, optional
+        If False, use few nodes, and iterate only to well below the error of the last
+        step. This is faster, and does not conserve energy.
+    damping : bool or "auto", optional
+        True selects the L-stable variant, of order ``2 * s - 1``, which conserves
+        nothing and suits very stiff problems. "auto" is the same as False, since a
+        solver cannot tell whether its steps are fixed.
+
+    Examples
+    --------
+    >>> import diffrax
+    >>> from hbvm_adapters.diffrax import HBVM
+    >>> term = diffrax.ODETerm(lambda t, y, args: -y)
+    >>> sol = diffrax.diffeqsolve(term, HBVM(), t0=0, t1=1, dt0=0.5, y0=1.0)
+    >>> round(float(sol.ys[0]), 5)
+    0.36788
+    """
 
     k: int = eqx.field(static=True)
     s: int = eqx.field(static=True)

@@ -77,7 +77,7 @@ def tolerance(
         motion = 0.25 * abs(gamma[:, 0]) + 8 * ops.total(abs(gamma[:, 1:2]))
         return allowed + ops.minimum(blur, 1e-5) * motion
 
-    return ops.branch(blur > 1e-13, blurred, lambda: allowed)
+    return ops.either(blur > 1e-13, blurred, lambda: allowed)
 
 
 def acceptable(error: Scalar, turn: Scalar) -> Scalar:

@@ -70,14 +70,15 @@ def blended(ops: Backend, method: Method, hJ: Array) -> Iteration:
 def spectral_radius(ops: Backend, J: Array) -> Scalar:
     """Estimate the largest modulus among the eigenvalues of `J`, in any units."""
     vector = ops.constant(np.sin(np.arange(1.0, J.shape[0] + 1) ** 2)[:, None], J)
-    radius = 1.0
-    for power in range(6):
+
+    def multiply(state: tuple) -> tuple:
+        vector, power, radius = state
         vector = J @ vector
         size = ops.largest(abs(vector)) + precision(J.dtype)[1]
-        vector = vector / size
-        # An even count, since growth alternates in second-order systems.
-        radius = radius * size**0.25 if power >= 2 else radius
-    return radius
+        # Average over an even count, since growth alternates in second-order systems.
+        return vector / size, power + 1, ops.select(power < 2, 1.0, radius * size**0.25)
+
+    return ops.loop(lambda state: state[1] < 6, multiply, (vector, 0, 1.0))[2]
 
 
 def _solve_whole(

@@ -101,6 +101,7 @@ def solve(
     max_sweeps: int = 500,
     kick: Scalar | None = None,
     skip: Scalar = False,
+    paired: bool = False,
 ) -> Solution:
     """Iterate from `guess` to round-off, or to within `slack` of the solution.
 
@@ -109,6 +110,7 @@ def solve(
     the rounding error of the others, and so never settles relative to itself.
 
     `kick` comes from `unbiasing_kick`. With `skip`, fail at once: compiled code has no cheaper way to leave a solve out.
+    With `paired`, look only at every other update, for when that costs more than a sweep.
     """
     xp, select, largest = ops.xp, ops.select, ops.largest
     maximum, minimum = ops.maximum, ops.minimum
@@ -125,14 +127,21 @@ def solve(
     goal = _REMAINDER if kick is None else select(kick == 0, 1, 0.1) * _REMAINDER
     patience = _PATIENCE + method.s // 4
 
+    stride = 2 if paired else 1
+
+    def improve(gamma: Array) -> tuple[Array, Array]:
+        image, slopes = sweep(gamma)
+        return image - gamma if correct is None else correct(image - gamma), slopes
+
     # The state is a plain tuple because this loop is the hot path under NumPy.
     def proceed(state: tuple) -> Scalar:
         return state[0]
 
     def advance(state: tuple) -> tuple:
         _, gamma, _, _, sweeps, _, pace, record = state
-        image, slopes = sweep(gamma)
-        step = image - gamma if correct is None else correct(image - gamma)
+        if paired:
+            gamma = gamma + improve(gamma)[0]
+        step, slopes = improve(gamma)
         update = abs(step)
         size, spread = largest(update * weights), largest(update)
 
@@ -140,10 +149,14 @@ def solve(
         # since they alternate in second-order systems.
         previous, _, ratio, older, expected = pace
         clean = previous > noise
-        older = select(clean, select(sweeps > 1, ratio, 0.5), older)
-        ratio = select(clean, size / (previous + tiny), ratio)
-        rate = maximum(ratio, older)
-        expected = select(clean, size, minimum(size, expected * rate))
+        latest = size / (previous + tiny)
+        if paired:
+            rate = older = ratio = select(clean, xp.sqrt(latest), ratio)
+        else:
+            older = select(clean, select(sweeps > 1, ratio, 0.5), older)
+            ratio = select(clean, latest, ratio)
+            rate = maximum(ratio, older)
+        expected = select(clean, size, minimum(size, expected * rate**stride))
         met = (expected * rate <= goal * (1 - rate)) & (sweeps > 0)
         met = met | (spread == 0)
         if kick is not None:
@@ -154,17 +167,17 @@ def solve(
         better = (size < _PROGRESS * best) | (
             (spread < _PROGRESS * narrowest) & (narrowest > negligible)
         )
-        stalls = select(better, 0, stalls + select(size < noise, 2, 1))
+        stalls = select(better, 0, stalls + select(size < noise, 2 * stride, stride))
         reference = select(better, size, reference)
         best, narrowest = minimum(best, size), minimum(narrowest, spread)
         bounded = (size <= _BLOW_UP * best) | (spread <= _BLOW_UP * narrowest)
-        going = (stalls < patience) & (sweeps + 1 < max_sweeps) & (spread < np.inf)
+        going = (stalls < patience) & (sweeps + stride < max_sweeps) & (spread < np.inf)
         return (
             select(met, False, going & bounded),
             gamma + step,
             slopes,
             update,
-            sweeps + 1,
+            sweeps + stride,
             met,
             (size, spread, ratio, older, expected),
             (best, narrowest, reference, stalls),
@@ -187,6 +200,6 @@ def solve(
         borrowed = spread <= 0.1 * limit * largest(magnitude(ops, y, gamma))
         return stalled & finite & (own | (borrowed & (size <= 4 * reference)))
 
-    converged = ops.branch(met, lambda: finite, harmless)
+    converged = ops.either(met, lambda: finite, harmless)
     rate = select(sweeps > _SHORT, (ratio * older) ** 0.5, 0.0)
     return Solution(gamma, slopes, update, converged, finite, stalled, sweeps, rate)

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,7 +19,7 @@ from ..driver.stepper import Stepper
 from ..engine.control import Pace
 from .function import TracedFunction, double_precision, in_double_precision
 from .program import Numbers, Program
-from .queue import Queue
+from .queue import Queue, compiled
 
 _CAUSES = {
     Status.NONFINITE: Cause.NONFINITE,
@@ -31,7 +30,7 @@ _CAUSES = {
 _MOST_ATTEMPTS = 1e9
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@compiled(static_argnums=(0, 1, 2, 3))
 def _batch(
     settings: Settings,
     programs: tuple[Program, Program],

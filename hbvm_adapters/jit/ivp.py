@@ -26,7 +26,7 @@ from ..engine.span import Span
 from ..options import MAX_K
 from .function import TracedFunction, double_precision
 from .program import Numbers, Program
-from .queue import Queue
+from .queue import Queue, compiled
 
 # Python takes this many steps after trouble, and twice as many if trouble is soon back.
 _SUPERVISED_STEPS = 8
@@ -53,7 +53,7 @@ class _Equation(NamedTuple):
         return t_end
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled(static_argnums=(0, 1, 2))
 def _batch(
     settings: Settings,
     program: Program,

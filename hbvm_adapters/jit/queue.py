@@ -3,6 +3,8 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,6 +20,15 @@ from ..driver.stepper import Stepper
 _PATIENCE = 0.1
 _MOST_ROWS = 1024
 _MOST_NUMBERS = 2**20
+
+
+def compiled(static_argnums: tuple[int, ...]) -> Callable[[Callable], Any]:
+    """Return `jax.jit` with the options that suit a loop of many small kernels."""
+    options = {}
+    if jax.__version_info__[:2] == (0, 10):
+        # These halve the time to compile. Later releases have dropped the first.
+        options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_copy_insertion_use_region_analysis": True}
+    return partial(jax.jit, static_argnums=static_argnums, compiler_options=options)
 
 
 class Queue:
