@@ -212,10 +212,11 @@ def solve_span(
         span.y,
         guess,
         None if links is None else Links(links.source, span.h * links.gain),
-        stiff,
-        slack,
-        unbiasing_kick(jax_ops, position.phase) if kicked else None,
+        stiff=stiff,
+        slack=slack,
+        kick=unbiasing_kick(jax_ops, position.phase) if kicked else None,
         patient=settings.fixed,
+        field_at=lambda nodes: equation.field(span, record, nodes),
     )
     return outcome, slack
 

@@ -1,14 +1,14 @@
 """The solve of one step, with its choice of iteration compiled in."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..backends import Array, Scalar, jax_ops
-from ..engine import iterations, polynomial
+from ..engine import doubts, iterations, polynomial
 from ..engine.iterations import FIXED_POINT, Iteration, Lagged, Linear
 from ..engine.links import Links, linked
 from ..engine.method import Method
@@ -62,70 +62,79 @@ def solve_step(
     y: Array,
     guess: Array,
     links: Links | None = None,
+    *,
     stiff: Scalar = False,
     slack: Array | None = None,
     kick: Scalar | None = None,
     transpose: bool = False,
     patient: bool = True,
+    field_at: Callable[[Array], Field] | None = None,
 ) -> Outcome:
-    """Solve ``gamma = sweep(gamma)``. The gain of `links` includes the factor h.
+    """Solve ``gamma = sweep(gamma)``.
 
-    With `transpose`, the equation is an adjoint one, and the iterations are transposed.
-    A `patient` solve goes on for longer, because no shorter step may follow.
+    Parameters
+    ----------
+    links : Links, optional
+        Their gain includes the factor h.
+    stiff : bool
+        Whether "auto" should go straight to Newton's method.
+    slack, kick
+        As in `solve`.
+    transpose : bool
+        Whether the equation is an adjoint one, which needs transposed iterations.
+    patient : bool
+        Whether to go on for longer, because no shorter step may follow.
+    field_at : callable, optional
+        Binds the field to nodes. If given, a Jacobian that masks errors is a failure.
     """
 
-    many_cheap_sweeps = len(y) <= _TINY and slack is None and y.dtype == "float64"
-
-    def run(
-        chosen: Iteration, start: Array, max_sweeps: int, skip: Scalar = False
-    ) -> Solution:
+    def run(chosen: Iteration, max_sweeps: int, **options: Any) -> Solution:
         correct = chosen.correct
-        paired = chosen.smooth is None and many_cheap_sweeps
         if transpose and correct is not None:
-            transposed = jax.linear_transpose(correct, guess)
-            correct = lambda residual: transposed(residual)[0]  # noqa: E731
-        return solve(
-            jax_ops, method, sweep, y, start, correct, slack, max_sweeps, kick, skip, paired
-        )
+            correct = _transposed(correct, guess)
+        return solve(jax_ops, method, sweep, y, guess, correct, slack, max_sweeps, kick, **options)
+
+    def implicit() -> Outcome:
+        hJ, lagged = linearize(guess)
+        if iteration == "blended":
+            chosen, max_sweeps = iterations.blended(jax_ops, method, hJ), 1000
+        else:
+            chosen, max_sweeps = iterations.newton(jax_ops, method, hJ, lagged), 100
+        assert chosen.smooth is not None
+        solution = run(chosen, max_sweeps)
+        if field_at is not None:
+            outer = field_at(doubts.outer_nodes(method))
+            masked = doubts.is_masked(jax_ops, method, outer, y, solution.gamma, chosen.smooth)
+            masked = masked if lagged is None else masked & (lagged.hJ == 0).all()
+            solution = solution._replace(converged=solution.converged & ~masked)
+        hard = iterations.spectral_radius(jax_ops, hJ) * method.radius > _EASY_RATE
+        return Outcome(solution, chosen.smooth, hard, chosen.factorizations)
 
     if iteration in ("newton", "blended"):
-        hJ, lagged = linearize(guess)
-        if iteration == "newton":
-            chosen = iterations.newton(jax_ops, method, hJ, lagged)
-        else:
-            chosen = iterations.blended(jax_ops, method, hJ)
-        return Outcome(
-            run(chosen, guess, 100 if iteration == "newton" else 1000),
-            chosen.smooth,
-            stiff,
-            chosen.factorizations,
-        )
-
+        return implicit()
     simple = FIXED_POINT if links is None else linked(jax_ops, method, *links)
+    paired = len(y) <= _TINY and slack is None and y.dtype == "float64"
     if iteration == "fixed_point" or len(y) > LARGEST_AUTO:
-        return Outcome(run(simple, guess, 200 if patient else 30), None, stiff)
+        return Outcome(run(simple, 200 if patient else 30, paired=paired), None, stiff)
+    first = run(simple, 50 if patient else 30, paired=paired, skip=stiff)
+    return _falling_back(first, implicit)
 
-    identity = jnp.eye(len(y), dtype=y.dtype)
 
-    def newton(state: tuple) -> tuple:
-        hJ, lagged = linearize(guess)
-        chosen = iterations.newton(jax_ops, method, hJ, lagged)
-        assert chosen.smooth is not None
-        hard = iterations.spectral_radius(jax_ops, hJ) * method.radius > _EASY_RATE
-        return (
-            False,
-            run(chosen, guess, 100),
-            chosen.smooth(identity),
-            hard,
-            chosen.factorizations,
-        )
+def _transposed(function: Linear, like: Array) -> Linear:
+    transposed = jax.linear_transpose(function, like)
+    return lambda x: transposed(x)[0]
 
-    first = run(simple, guess, 50 if patient else 30, stiff)
+
+def _falling_back(first: Solution, implicit: Callable[[], Outcome]) -> Outcome:
+    """Keep `first` if it has converged, and otherwise call `implicit`."""
+    identity = jnp.eye(len(first.gamma), dtype=first.gamma.dtype)
+
+    def again(_: tuple) -> tuple:
+        solution, smooth, stiff, count = implicit()
+        assert smooth is not None
+        return False, solution, smooth(identity), stiff, count
+
     # A loop that runs at most once: under vmap, a branch would always run both sides.
     state = (~first.converged, first, identity, False, 0)
-    _, solution, smoothing, stiff, count = lax.while_loop(
-        lambda state: state[0], newton, state
-    )
-    return Outcome(
-        solution, lambda columns: jax_ops.dot(smoothing, columns), stiff, count
-    )
+    _, solution, smoothing, stiff, count = lax.while_loop(lambda x: x[0], again, state)
+    return Outcome(solution, lambda x: jax_ops.dot(smoothing, x), stiff, count)

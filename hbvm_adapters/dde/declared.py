@@ -68,6 +68,8 @@ class DeclaredProblem(DelayProblem):
         self._variable = [(i, d) for i, d in enumerate(delays) if callable(d)]
         self._zero = [i for i, d in enumerate(delays) if not callable(d) and d == 0]
         self._crossed: list[tuple[float, int]] = []
+        self._read_before: Array = None
+        self._read_last: Array = None
         if not self._variable:
             self.past.memory = max(constants, default=0.0)
 
@@ -195,17 +197,20 @@ class DeclaredProblem(DelayProblem):
 
         grid, first = _CROSSING_GRID, (1.0, 0)
         read = read_times(grid)[:, [column for column, _ in self._variable]]
-        gaps = read[:, :, None] - np.array([t for t, _ in points])
-        for i, j, point in np.argwhere(gaps[:-1] * gaps[1:] < 0).tolist():
+        # Start from the end of the last step, so that no crossing falls in between.
+        read[0] = read[0] if self._read_before is None else self._read_before
+        self._read_last = read[-1]
+        beyond = read[:, :, None] > np.array([t for t, _ in points])
+        for i, j, point in np.argwhere(beyond[:-1] != beyond[1:]).tolist():
             if grid[i] > first[0]:
                 break
             column, (time, order) = self._variable[j][0], points[point]
-            c = brentq(
-                lambda c, j, t: np.nan_to_num(read_times(np.array([c]))[0, j] - t),
-                *grid[i : i + 2],
-                args=(column, time),
-                xtol=1e-15,
-            )
+
+            def gap(c: float, column: int = column, time: float = time) -> float:
+                return np.nan_to_num(read_times(np.array([c]))[0, column] - time)
+
+            a, b = grid[i : i + 2]
+            c = brentq(gap, a, b, xtol=1e-15) if gap(a) * gap(b) <= 0 else a
             close = max(_CLOSE, self.breakpoints.rounding(span.end) / span.h)
             if close < c < 1 - close:
                 first = min(first, (c, order + 1))
@@ -215,6 +220,7 @@ class DeclaredProblem(DelayProblem):
 
     def accept(self, step: Step, stop: Stop | None) -> None:
         super().accept(step, stop)
+        self._read_before = self._read_last
         for t, order in self._crossed:
             self.breakpoints.add(t, order)
         self.breakpoints.forget(step.t - self.past.memory)

@@ -22,8 +22,9 @@ from .problem import DelayProblem
 from .reader import Filtered, Reader
 
 # The default `atol` of a component, as a fraction of `rtol` times its largest size.
-_FLOOR = 1e-4
-# After this many rejections, a component that grew from zero may be rounding error.
+_FLOOR = 1e-6
+# After this many rejections, a small component may be no more than rounding error: the
+# others' if it grew from zero, and else that of its own earlier size.
 _STUBBORN = 6
 # A defect this far above the tolerance at an output time is something that the step's
 # own nodes have missed.
@@ -174,7 +175,7 @@ class ScriptedProblem(DelayProblem):
             return atol
         if rejections >= _STUBBORN:
             noise = 10 * np.finfo(float).eps * self.peak.max() / (_FLOOR * self._rtol)
-            self._least = self._from_zero * noise
+            self._least = np.where(self._from_zero, noise, 100 * self.peak)
         return _FLOOR * self._rtol * np.maximum(self.peak, self._least)
 
     def review(

@@ -240,9 +240,10 @@ class HBVM(diffrax.AbstractAdaptiveSolver):
             y,
             guess,
             links,
-            old.stiff,
-            slack,
-            kick.astype(y.dtype) if self.conserve else None,
+            stiff=old.stiff,
+            slack=slack,
+            kick=kick.astype(y.dtype) if self.conserve else None,
+            field_at=equation.field,
         )
         gamma = solution.gamma
         checks, sizes = make_checks(method), measure(jax_ops, y, gamma)

@@ -28,6 +28,10 @@ _HOLD = (0.95, 1.2)
 _NOISY_STALLS = 3
 _NOISY_STEPS = 100
 _MOST_ATTEMPTS = {None: 1e7, Cause.STIFF: 1e6, Cause.TOO_LARGE: 1e4}
+# A step with less error than this was not limited by accuracy.
+_SPARE = 1e-5
+# In a step with fewer distinct times than this, a pole looks like a jump.
+_FEWEST_TIMES = 256
 _EPS = np.finfo(float).eps
 
 
@@ -53,7 +57,7 @@ class AdaptiveStepper(Stepper):
         self, problem: Problem, options: Options, t0: float, y0: Array
     ) -> None:
         super().__init__(problem, options, t0, y0)
-        self._atol = options.atol
+        self._switch = math.inf
         self._stalls = self._noisy_steps = self._futile = 0
         self._watchdog = Watchdog(t0, _MOST_ATTEMPTS[self.strategy.obstacle])
 
@@ -106,7 +110,7 @@ class AdaptiveStepper(Stepper):
         )
         if not np.isfinite(slope).all():
             raise self._failure(Cause.NONFINITE)
-        allowed = self._allowed(span, zero, self._atol)
+        allowed = self._allowed(span, zero, self.atol)
         return control.first_step(numpy_ops, self.y, slope, allowed, abs(reach))
 
     def _nearer(self, bound: Stop) -> Stop:
@@ -145,13 +149,11 @@ class AdaptiveStepper(Stepper):
         """Solve a step with as many nodes as it needs, and test its error."""
         self.nodes.begin()
         while True:
-            attempt = self._solve(span, guess, self._atol, self._leeway(span))
+            attempt = self._solve(span, guess, self.atol, self._leeway(span))
             if not attempt.solution.converged:
                 return attempt, None
             guess = attempt.solution.gamma
-            self._atol = self.problem.absolute_tolerance(
-                self.options.atol, span, guess, rejections
-            )
+            self.atol = self.problem.absolute_tolerance(self.atol, span, guess, rejections)
             checks = make_checks(attempt.method, self.auditing)
             verdict = self._judge(attempt, checks)
             if checks.finer is None or not verdict.ok or self._leeway(span) is not None:
@@ -170,13 +172,13 @@ class AdaptiveStepper(Stepper):
         error, ends = local_error(
             numpy_ops, checks, solution.gamma, sizes, slopes, iteration.smooth, slack
         )
-        allowed = self._allowed(span, solution.gamma, self._atol)
+        allowed = self._allowed(span, solution.gamma, self.atol)
         if (leeway := self._leeway(span)) is not None:
             allowed = allowed + 4 * leeway
         ratio = numpy_ops.largest(error / allowed)
         turn = 0.0
         if self.options.limit_turn and not self.strategy.damped:
-            turn = turning(numpy_ops, sizes, self._atol)
+            turn = turning(numpy_ops, sizes, self.atol)
         return Verdict(
             ratio if ratio >= 0 else math.inf,
             float(turn),
@@ -214,12 +216,13 @@ class AdaptiveStepper(Stepper):
         factor = accuracy
         if self.strategy.limits_step:
             factor = min(factor, control.convergence_factor(numpy_ops, solution.rate))
-        self.strategy.observe(method, span.h, solution, slow)
+        spare = verdict.error < _SPARE and verdict.turn < 1
+        self.strategy.observe(method, span.h, solution, slow, spare)
         if self._watchdog.concerned:
             self._watchdog.moved(
                 numpy_ops.largest(sizes.coefficients[:, 0] / verdict.allowed)
             )
-        self._watch(slow or self._leeway(span) is not None)
+        self._watch(slow or self.strategy.hampered or self._leeway(span) is not None)
         self.pace = control.after_acceptance(
             numpy_ops, self.pace, length, factor, verdict.outlook, sizes.profile
         )
@@ -262,8 +265,9 @@ class AdaptiveStepper(Stepper):
         suspicious = rejections or self._futile < _FUTILE
         if solution.finite and suspicious and self._locate(attempt, guess):
             return
-        if solution.stalled and self.conserving:
-            allowed = self._allowed(span, solution.gamma, self._atol)
+        blameless = not self.strategy.implicit or self.strategy.is_easy(method, span.h)
+        if solution.stalled and self.conserving and blameless:
+            allowed = self._allowed(span, solution.gamma, self.atol)
             self._stalls += bool((solution.update.T <= 10 * SLACK * allowed).all())
             if self._stalls >= _NOISY_STALLS:
                 self._noisy_steps = _NOISY_STEPS
@@ -277,15 +281,17 @@ class AdaptiveStepper(Stepper):
 
     def _shrink(self, span: Span, factor: float, cause: Cause) -> None:
         if abs(span.h) <= 1.5 * self._shortest:
-            switching = self._after_jump or self._leeway(span) is not None
-            chatter = switching and cause is Cause.TOO_SMALL
+            near = abs(self.t - self._switch) < 1e4 * self._shortest
+            chatter = near and cause is Cause.TOO_SMALL
             raise self._failure(Cause.CHATTER if chatter else cause)
         self.pace = self.pace._replace(h=abs(span.h) * factor)
 
     def _locate(self, attempt: Attempt, path: Array) -> bool:
         """Look for a jump along the polynomial `path`, and plan to stop on it."""
         span, _, iteration, *_ = attempt
-        allowed = self._allowed(span, path, self._atol)
+        if abs(span.h) < _FEWEST_TIMES * math.ulp(span.t):
+            return False
+        allowed = self._allowed(span, path, self.atol)
         search = jumps.Search(self.problem, span, path, allowed, iteration.smooth)
         stop = search.locate(
             _EPS / self.options.rtol.min() if self.conserving else SLACK
@@ -294,6 +300,8 @@ class AdaptiveStepper(Stepper):
             # Stopping here has been tried.
             stop = None if stop.t == self._stop.t else stop
         self._stop = stop or self._stop
+        if stop is not None and stop.margin:
+            self._switch = stop.t
         self._futile = 0 if stop else self._futile + 1
         return stop is not None
 

@@ -41,7 +41,7 @@ class FixedStepper(Stepper):
 
     def _converge(self, span: Span, guess: Array) -> Attempt:
         """Solve the step by whatever means the options allow."""
-        atol, zero = self.options.atol, np.zeros_like(guess)
+        atol, zero = self.atol, np.zeros_like(guess)
         attempt = self._solve(span, guess, atol)
         while not attempt.solution.converged and self.strategy.recover(math.inf):
             attempt = self._solve(span, guess, atol)

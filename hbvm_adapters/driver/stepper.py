@@ -7,18 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array, numpy_ops
-from ..engine import control, polynomial, summation
+from ..engine import control, doubts, polynomial, summation
 from ..engine.error import make_checks, quadrature_error
 from ..engine.iterations import Iteration
 from ..engine.method import Method, next_phase
 from ..engine.sizes import Sizes, measure
-from ..engine.solve import Solution, make_sweep, solve, unbiasing_kick
+from ..engine.solve import Field, Solution, make_sweep, solve, unbiasing_kick
 from ..engine.span import Span, make_span, rounding
 from ..options import Options
 from .failure import Cause, StepFailure
 from .nodes import NodeCount
 from .problem import Problem, Step, Stop
 from .strategy import Strategy
+
+_LARGEST_ATOL = 1e-3
 
 
 class Attempt(NamedTuple):
@@ -47,6 +49,8 @@ class Stepper(ABC):
         That of the last step, as in `Sizes`.
     pace : Pace
         The step-size controller's state; its `h` is 0 before the first step.
+    atol : ndarray
+        The absolute tolerance in force.
     max_step : float
         May be changed between steps.
     """
@@ -60,6 +64,9 @@ class Stepper(ABC):
         self.max_step = options.max_step
         self._t_end = t0
         self.pace = control.Pace(options.first_step or 0.0)
+        self.atol = options.atol
+        self._size = 0.0 if options.conserve and options.atol.any() else math.inf
+        self._note_size(y0)
         self.phase = 0.0
         self.profile = np.zeros(options.scheme.s)
         self.restart(t0, y0)
@@ -97,6 +104,7 @@ class Stepper(ABC):
         self.restart(step.end, step.y_end)
         self.last, self.t_low, self.y_low = step, t_low, y_low
         self.phase, self.profile = phase, profile
+        self._note_size(step.y_end)
 
     @abstractmethod
     def _plan(self, stop: Stop) -> Span:
@@ -176,11 +184,21 @@ class Stepper(ABC):
             if exact and self.options.fixed_step
             else None,
         )
-        if solution.stalled and not (exact or self.strategy.fresh) and iteration.smooth:
-            # An outdated Jacobian can make the updates small while the error is not.
-            solution = solution._replace(converged=False)
-        sizes = measure(numpy_ops, span.y, solution.gamma)
-        return Attempt(span, method, iteration, solution, sizes, slack)
+        attempt = Attempt(span, method, iteration, solution, measure(numpy_ops, span.y, solution.gamma), slack)
+        if (converged := self._reconsider(attempt, field)) != solution.converged:
+            return attempt._replace(solution=solution._replace(converged=converged))
+        return attempt
+
+    def _reconsider(self, attempt: Attempt, field: Field) -> bool:
+        """Decide whether a solve has converged, where its updates can mislead."""
+        span, method, iteration, solution, *_ = attempt
+        converged = solution.converged
+        if solution.stalled and solution.finite and not converged:
+            converged = doubts.rounding_explains(numpy_ops, method, field, span.y, solution, iteration.correct)
+        if converged and iteration.smooth and self.strategy.could_mask(method, span.h):
+            outer = self.problem.field(span, doubts.outer_nodes(method))
+            return not doubts.is_masked(numpy_ops, method, outer, span.y, solution.gamma, iteration.smooth)
+        return converged
 
     def _needs_nodes(self, attempt: Attempt, slopes: Array | None = None) -> bool:
         """Raise k if the `slopes` at the nodes of a finer rule show that it is too low."""
@@ -204,8 +222,22 @@ class Stepper(ABC):
         self.last = Step(self.t, self.t_low, span.end, span.h, self.y, y, gamma)
         self.t, self.t_low, self.y, self.y_low = span.end, span.end_low(), y, y_low
         self.phase = next_phase(self.phase)
+        self._note_size(y)
         self.problem.accept(self.last, stop)
         return self.last
+
+    def _note_size(self, y: Array) -> None:
+        """Keep `atol` well below the largest size so far, while conserving energy.
+
+        In tiny units the default `atol` would pass any step, however meaningless.
+        """
+        if self._size == math.inf:
+            return
+        wanted = self.options.atol
+        self._size = max(self._size, abs(y).max(initial=0.0))
+        self.atol = np.minimum(wanted, _LARGEST_ATOL * (self._size or math.inf))
+        if self._size and (self.atol == wanted).all():
+            self._size = math.inf
 
     def _failure(self, cause: Cause) -> Exception:
         if cause is Cause.NONFINITE and self.problem.domain_error is not None:

@@ -1,10 +1,12 @@
 """Which iteration to use, when to damp, and when to renew Jacobians and factors."""
 
 import numpy as np
+from scipy.sparse import issparse
 
 from ..backends import Array, numpy_ops
 from ..engine import iterations, polynomial
 from ..engine.control import GENTLE
+from ..engine.doubts import MASKING_STIFFNESS
 from ..engine.iterations import FIXED_POINT, Iteration, Lagged
 from ..engine.links import Links, find_links, linked
 from ..engine.method import Method
@@ -84,6 +86,11 @@ class Strategy:
         return None if self._available else Cause.TOO_LARGE
 
     @property
+    def hampered(self) -> bool:
+        """Whether fixed-point iteration keeps limiting the steps."""
+        return self._struggles >= _STRUGGLES
+
+    @property
     def max_sweeps(self) -> int:
         """The sweeps after which a change of step or iteration is the better bet."""
         if self._options.iteration == "blended":
@@ -135,19 +142,28 @@ class Strategy:
         y = span.y
         if c:
             y = polynomial.evaluate(numpy_ops, y, gamma, np.array([c]))[:, 0]
-        typical = magnitude(numpy_ops, y, gamma)
-        overall = typical.max() or 1.0
-        typical = np.maximum(typical, np.minimum(1e-3 * self._options.atol, overall))
-        typical[typical < 1e-290] = overall
+        typical = self._typical(span, c, y, gamma)
         self._linearization = self._problem.linearize(span, c, y, gamma, typical)
         J = self._linearization.J
         self._trace = float(J.diagonal().sum())
         self._radius = (
-            iterations.spectral_radius(numpy_ops, J) if self._auto else np.inf
+            iterations.spectral_radius(numpy_ops, J)
         )
         self._factored = None
         self._age = self._fewest_sweeps = 0
         self._waste = 0.0
+
+    def _typical(self, span: Span, c: float, y: Array, gamma: Array) -> Array:
+        """Return the sizes to which finite differences scale their steps."""
+        typical = magnitude(numpy_ops, y, gamma)
+        if not typical.all():
+            motion = abs(span.h * self._problem.frozen(span, c, gamma)(y[:, None])[:, 0])
+            typical = np.where(typical, typical, np.nan_to_num(motion, posinf=0))
+        overall = typical.max() or 1.0
+        floor = np.minimum(1e-3 * self._options.atol, overall)
+        # A tiny component may be negligible, or may just have tiny units.
+        raised = np.maximum(typical, np.minimum(floor, 1e4 * typical))
+        return np.where(raised > 1e-290, raised, np.where(floor > 0, floor, overall))
 
     def iteration(self, method: Method, h: float) -> Iteration:
         """Return the iteration for a step of length `h`, with old factors if they fit."""
@@ -165,7 +181,7 @@ class Strategy:
             del iteration
         assert self._linearization is not None
         J, lag, part = self._linearization
-        lagged = None if part is None else Lagged(lag / h, h * part)
+        lagged = None if part is None else Lagged(lag / h, h * (part.toarray() if issparse(part) and not issparse(J) else part))
         roomy = self._problem.jacobian.fits(_BLENDED_COPIES + method.s)
         if self._options.iteration == "newton" or (self._auto and roomy):
             iteration = iterations.newton(numpy_ops, method, h * J, lagged)
@@ -185,22 +201,39 @@ class Strategy:
         self.forget()
         return True
 
+    def is_easy(self, method: Method, h: float) -> bool:
+        """Tell whether, by the Jacobian, any iteration should converge quickly."""
+        return abs(h) * self._radius * method.radius < _EASY_RATE
+
+    def could_mask(self, method: Method, h: float) -> bool:
+        """Tell whether the Jacobian is stiff enough to hide an error."""
+        assert self._linearization is not None
+        stiff = abs(h) * self._radius * method.zeta > MASKING_STIFFNESS
+        # The test displaces only the stages, and would take a lagged part for a mask.
+        return stiff and self._linearization.lagged is None
+
     def forget(self) -> None:
         """Drop the Jacobian, as after a jump in the slope."""
         self._linearization = None
 
-    def observe(self, method: Method, h: float, solution: Solution, slow: bool) -> None:
-        """Learn from an accepted step; `slow` says that convergence limits its size."""
+    def observe(
+        self, method: Method, h: float, solution: Solution, slow: bool, spare: bool = False
+    ) -> None:
+        """Learn from an accepted step.
+
+        `slow` says that convergence limits its size, and `spare` that it was far more
+        accurate than needed, so that recent failures have held it back.
+        """
         self._steps += 1
         self._trusted = True
         if self.implicit:
             self._age_jacobian(method, solution)
-            easy = abs(h) * self._radius * method.radius < _EASY_RATE
+            easy = self._auto and self.is_easy(method, h)
         else:
             easy = not slow
             if slow:
                 self._struggle(solution.sweeps * method.k)
-            else:
+            elif not spare:
                 self._waste *= 0.9
                 self._struggles = max(self._struggles - 1, 0)
         self._easy = self._easy + 1 if easy else 0
@@ -216,10 +249,10 @@ class Strategy:
 
     def _struggle(self, work: float) -> bool:
         self._waste += work
-        self._struggles += 1
+        self._struggles = min(self._struggles + 1, 2 * _STRUGGLES)
         if self.links is not None:
             self._next_look = 0
-        persistent = self._struggles >= _STRUGGLES or work == np.inf
+        persistent = self.hampered or work == np.inf
         worthwhile = self._waste >= self._problem.jacobian.cost
         if persistent and worthwhile and self.obstacle is None:
             self.implicit, self._easy, self._struggles = True, 0, 0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array, Backend, Scalar, numpy_ops
+from .doubts import shaken
 from .iterations import Linear
 from .method import Method, make_method
 from .polynomial import slope_basis, value_basis
@@ -140,17 +141,18 @@ def quadrature_error(
 
     values = field(states(), gamma) if slopes is None else slopes
     missed = abs(ops.dot(values, ops.constant(finer.project.high, y)) - gamma)
-    scale = sizes.scale[:, None]
+    inverse = 1 / sizes.scale[:, None].repeat(gamma.shape[1], 1)
+    # A component pairs with others, or with itself if they are far larger and at rest.
+    weights = sizes.coefficients * inverse + sizes.profile[None]
 
     def total(errors: Array) -> Scalar:
-        errors = xp.maximum(errors / scale - 2 * eps, 0)
-        return ops.largest(ops.dot(errors, sizes.profile[:, None])) / eps
+        errors = xp.maximum(errors * inverse - 2 * eps, 0)
+        return ops.largest(ops.total(errors * weights)) / (2 * eps)
 
     def without_noise() -> Scalar:
         # Cancellation makes some slopes far noisier than their size suggests.
-        index = xp.arange(values.size, dtype=y.dtype).reshape(values.shape)
-        shaken = field(states() * (1 + 3 * eps * xp.sin(index * index)), gamma)
-        return total(missed - abs(shaken - values).max(axis=1)[:, None])
+        noise = abs(field(shaken(ops, states()), gamma) - values)
+        return total(missed - noise.max(axis=1)[:, None])
 
     first = total(missed)
     return ops.branch(first > 1, without_noise, lambda: first)

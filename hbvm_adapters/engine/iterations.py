@@ -14,6 +14,8 @@ Linear: TypeAlias = Callable[[Array], Array]
 
 # Up to this many unknowns, one LU of the whole system is cheaper than s small solves.
 _WHOLE_SYSTEM = 96
+# Only the whole system can tell a short delay from none, which is worth more.
+_WHOLE_LAGGED_SYSTEM = 600
 
 
 class Iteration(NamedTuple):
@@ -49,7 +51,8 @@ def newton(
 ) -> Iteration:
     """Factor the matrix of simplified Newton iteration, ``I - X ⊗ hJ``."""
     smooth = ops.factor(method.zeta, hJ)
-    if ops.is_dense(hJ) and len(hJ) * method.s <= _WHOLE_SYSTEM:
+    limit = _WHOLE_SYSTEM if lagged is None else _WHOLE_LAGGED_SYSTEM
+    if ops.is_dense(hJ) and len(hJ) * method.s <= limit:
         return Iteration(_solve_whole(ops, method, hJ, lagged), smooth, 2)
     correct, count = _solve_by_blocks(ops, method, hJ)
     return Iteration(correct, smooth, count + 1)

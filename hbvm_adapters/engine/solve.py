@@ -52,7 +52,7 @@ class Solution(NamedTuple):
         Whether the updates stopped shrinking before the goal was met.
     sweeps : int
     rate : float
-        The factor by which the updates last shrank; 0 after very few sweeps.
+        The factor by which the updates last shrank; 0 after a stall or very few sweeps.
     """
 
     gamma: Array
@@ -117,7 +117,7 @@ def solve(
     eps, tiny = precision(guess.dtype)
     scale = magnitude(ops, y, guess)
     overall = largest(scale)
-    scale = xp.where(scale, scale, overall)
+    scale = xp.where(scale, scale, eps * eps * overall)
     noise = _NOISE
     if slack is not None:
         relaxed = scale + slack * (1 / (_REMAINDER * eps))
@@ -201,5 +201,5 @@ def solve(
         return stalled & finite & (own | (borrowed & (size <= 4 * reference)))
 
     converged = ops.either(met, lambda: finite, harmless)
-    rate = select(sweeps > _SHORT, (ratio * older) ** 0.5, 0.0)
+    rate = select(met & (sweeps > _SHORT), (ratio * older) ** 0.5, 0.0)
     return Solution(gamma, slopes, update, converged, finite, stalled, sweeps, rate)

@@ -53,10 +53,10 @@ def make_span(
     lag: Scalar,
 ) -> Span:
     """Describe a step whose slopes are taken `lead` and `lag` away from its ends."""
-    half, sign = 0.5 * abs(h), ops.select(h < 0, -1.0, 1.0)
+    most, sign = 0.25 * abs(h), ops.select(h < 0, -1.0, 1.0)
     first, last = (
-        t + sign * ops.minimum(lead, half),
-        end - sign * ops.minimum(lag, half),
+        t + sign * ops.minimum(lead, most),
+        end - sign * ops.minimum(lag, most),
     )
     return Span(t, t_low, end, h, y, ops.minimum(first, last), ops.maximum(first, last))
 

@@ -53,7 +53,7 @@ class Queue:
         stepper, options = self._stepper, self._stepper.options
         step = options.fixed_step or stepper.max_step
         return Limits(
-            stepper.t0, t_end, options.rtol, options.atol, step, stepper.nodes.tolerated
+            stepper.t0, t_end, options.rtol, stepper.atol, step, stepper.nodes.tolerated
         )
 
     def fill(

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from hbvm_adapters import HBVM
+
+from .. import models
+from ..models import energy_error
+
+SYSTEMS = {
+    "kepler 0.6": models.kepler(0.6),
+    "kepler 0.9": models.kepler(0.9),
+    "henon-heiles": models.HENON_HEILES,
+    "double pendulum": models.DOUBLE_PENDULUM,
+    "fermi-pasta-ulam": models.fermi_pasta_ulam(t_end=5),
+    "outer solar system": models.outer_solar_system(1e5),
+}
+
+
+def solve(system, **options):
+    sol = solve_ivp(system.fun, (0, system.t_end), system.y0, HBVM, **options)
+    assert sol.success
+    return sol
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-7, 1e-12])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_energy_is_conserved_with_no_options(name, rtol):
+    assert energy_error(SYSTEMS[name], solve(SYSTEMS[name], rtol=rtol).y) < 1e-12
+
+
+@pytest.mark.parametrize("matching_atol", [False, True])
+@pytest.mark.parametrize(("time", "q", "p"), [(3e7, 1.5e11, 2e29), (1e-15, 1e-10, 1e-24), (1, 1e-20, 1e20)])
+@pytest.mark.parametrize("system", [models.kepler(0.9, 5), models.DOUBLE_PENDULUM._replace(t_end=20)])
+def test_in_any_units(system, time, q, p, matching_atol):
+    units = np.array([q, q, p, p])
+    system = models.rescaled(system, time, units)
+    sol = solve(system, atol=1e-6 * units if matching_atol else 1e-6)
+    assert energy_error(system, sol.y) < 1e-12
+
+
+def test_a_huge_bystander_does_not_hide_the_rest():
+    pendulum = models.PENDULUM
+    sol = solve_ivp(lambda t, y: [*pendulum.fun(t, y), 1e20], (0, 100), [2, 0, 1e30], HBVM)
+    assert energy_error(pendulum, sol.y[:2]) < 1e-13
+
+
+def test_a_component_that_is_only_rounding_error_does_no_harm():
+    pendulum = models.PENDULUM
+
+    def fun(t, y):
+        return [*pendulum.fun(t, y), np.sin(y[0]) ** 2 + np.cos(y[0]) ** 2 - 1]
+
+    noisy = solve_ivp(fun, (0, 100), [2, 0, 0], HBVM)
+    assert energy_error(pendulum, noisy.y[:2]) < 1e-13
+    assert noisy.nfev < 3 * solve(pendulum).nfev
+
+
+def test_k_rises_for_a_narrow_bump():
+    def potential(q):
+        return q * q / 2 + 0.01 * np.exp(-((q / 0.05) ** 2))
+
+    def fun(t, y):
+        return [y[1], -y[0] + 8 * y[0] * np.exp(-((y[0] / 0.05) ** 2))]
+
+    for options in ({}, {"fixed_step": 0.5}):
+        q, p = solve_ivp(fun, (0, 50), [1.0, 0], HBVM, **options).y
+        assert np.ptp(p * p / 2 + potential(q)) < 1e-13
+
+
+@pytest.mark.parametrize("s", [1, 2, 4])
+def test_fixed_steps_choose_k_for_any_s(s):
+    system = models.kepler(0.6, 3)
+    assert energy_error(system, solve(system, s=s, fixed_step=0.1).y) < 1e-13
+
+
+def test_not_conserving_is_cheaper():
+    system = models.kepler(0.6, 10)
+    exact, cheap = (solve(system, rtol=1e-6, conserve=flag) for flag in (True, False))
+    assert cheap.nfev < 0.6 * exact.nfev
+    assert 1e-12 < energy_error(system, cheap.y) < 1e-5
+
+
+@pytest.mark.parametrize("polar", [False, True])
+def test_a_stiff_spring_pendulum_is_never_damped(polar):
+    # In polar coordinates with velocities the flow does not preserve volume.
+    def cartesian(t, y):
+        r = np.hypot(y[0], y[1])
+        return [y[2], y[3], -1e6 * (r - 1) * y[0] / r, -1e6 * (r - 1) * y[1] / r - 1]
+
+    def angular(t, y):
+        r, a, dr, da = y
+        return [dr, da, r * da * da - 1e6 * (r - 1) + np.cos(a), -(np.sin(a) + 2 * dr * da) / r]
+
+    y0 = [1, np.pi / 2, 0, 0] if polar else [1.0, 0, 0, 0]
+    sol = solve_ivp(angular if polar else cartesian, (0, 3), y0, HBVM)
+    a, b, u, v = sol.y
+    r, height = (a, -a * np.cos(b)) if polar else (np.hypot(a, b), b)
+    kinetic = (u * u + (v * r if polar else v) ** 2) / 2
+    assert sol.nlu > 0
+    # The spring's force has a rounding error of 1e-10; damping would lose 1e-6.
+    assert np.ptp(kinetic + height + 5e5 * (r - 1) ** 2) < 1e-10

@@ -1,0 +1,134 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+from hbvm_adapters import HBVM
+
+from .. import models
+
+
+@pytest.mark.parametrize("name", models.STIFF)
+def test_classic_problems(name):
+    fun, t_end, y0 = models.STIFF[name]
+    t = t_end * np.array([1e-6, 0.1, 0.6, 1])
+    exact = solve_ivp(fun, (0, t_end), y0, "Radau", t, rtol=1e-10, atol=1e-16).y
+    for rtol, atol in [(1e-3, 1e-6), (1e-8, 1e-12)]:
+        sol = solve_ivp(fun, (0, t_end), y0, HBVM, dense_output=True, rtol=rtol, atol=atol)
+        assert sol.success
+        assert len(sol.t) < 300
+        assert sol.njev < 0.8 * len(sol.t)
+        assert_allclose(sol.sol(t), exact, rtol=10 * rtol, atol=10 * atol)
+
+
+def test_non_stiff_problems_need_no_jacobian():
+    system = models.kepler(0.6, 10)
+    sol = solve_ivp(system.fun, (0, system.t_end), system.y0, HBVM)
+    assert sol.njev == sol.nlu == 0
+
+
+def test_fixed_point_iteration_comes_back():
+    def fun(t, y):
+        return -(1 + 1e6 * np.exp(-t * t)) * (y - np.cos(t)) - np.sin(t)
+
+    solver = HBVM(fun, 0, [1.0], 100, rtol=1e-8, atol=1e-8, max_step=0.25)
+    factorizations = {}
+    while solver.status == "running":
+        solver.step()
+        factorizations[solver.t > 20] = solver.nlu
+        assert solver.y[0] == pytest.approx(np.cos(solver.t), abs=1e-7)
+    assert 0 < factorizations[False] == factorizations[True]
+
+
+def test_stiffness_that_vanishes_at_once():
+    # An outdated Jacobian would freeze the solution on its old course.
+    def fun(t, y):
+        return -(1e8 if t < 1 else 1) * (y - np.cos(t)) - np.sin(t) + 1e-3 * max(t - 1, 0) ** 4
+
+    sol = solve_ivp(fun, (0, 3), [1.0], HBVM, rtol=1e-7, atol=1e-7)
+    exact = np.cos(3) + 1e-3 * (8 - 24 * np.exp(-2))
+    assert sol.y[0, -1] == pytest.approx(exact, abs=1e-6)
+
+
+def heat(n):
+    matrix = sp.diags([1.0, -2, 1], [-1, 0, 1], shape=(n, n), format="csr") * (n + 1) ** 2
+    mode = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
+    rate = (2 * (n + 1) * np.sin(np.pi / (2 * n + 2))) ** 2
+    return matrix, mode, rate
+
+
+@pytest.mark.parametrize("iteration", ["auto", "newton", "blended"])
+@pytest.mark.parametrize("kind", ["none", "array", "sparse", "function", "sparse function", "pattern"])
+def test_every_kind_of_jacobian(kind, iteration):
+    matrix, mode, rate = heat(60)
+    options = {
+        "none": {},
+        "array": {"jac": matrix.toarray()},
+        "sparse": {"jac": sp.csr_array(matrix)},
+        "function": {"jac": lambda t, y, c: c * matrix.toarray()},
+        "sparse function": {"jac": lambda t, y, c: c * matrix},
+        "pattern": {"jac_sparsity": matrix},
+    }[kind]
+    sol = solve_ivp(
+        lambda t, y, c: c * (matrix @ y), (0, 0.5), mode, HBVM, args=(1.0,), rtol=1e-8, atol=1e-10, iteration=iteration, **options
+    )
+    assert_allclose(sol.y, np.outer(mode, np.exp(-rate * sol.t)), atol=1e-7)
+    assert len(sol.t) < 40
+    assert sol.nlu > 0
+    assert sol.njev == 0 if kind in ("array", "sparse") else 0 < sol.njev < 8
+
+
+@pytest.mark.parametrize("jac", [None, [[-1e5 + 3j]], sp.csr_matrix([[-1e5 + 3j]])])
+def test_complex_and_stiff(jac):
+    sol = solve_ivp(
+        lambda t, y: (-1e5 + 3j) * (y - np.exp(1j * t)) + 1j * np.exp(1j * t), (0, 5), [1 + 0j], HBVM, jac=jac, rtol=1e-8, atol=1e-8
+    )
+    assert len(sol.t) < 40
+    assert_allclose(sol.y[0], np.exp(1j * sol.t), atol=1e-7)
+
+
+def test_factors_are_reused_over_fixed_steps():
+    sol = solve_ivp(lambda t, y: [y[1], -1e6 * y[0]], (0, 4), [1.0, 0], HBVM, fixed_step=0.1)
+    assert sol.success
+    assert 0 < sol.nlu <= 4
+    assert np.ptp(sol.y[0] ** 2 + sol.y[1] ** 2 / 1e6) < 1e-13
+
+
+def test_damping_is_never_automatic_for_fixed_steps_or_a_given_s():
+    def first_step(**options):
+        return solve_ivp(lambda t, y: -1e9 * y, (0, 1), [1.0], HBVM, fixed_step=1, **options).y[0, -1]
+
+    assert first_step() == pytest.approx(1, abs=1e-5)
+    assert first_step(damping=True) == pytest.approx(0, abs=1e-7)
+
+
+def test_sine_gordon_with_20000_unknowns():
+    system, pattern = models.sine_gordon(10_000, t_end=2.0)
+    tracemalloc.start()
+    sol = solve_ivp(system.fun, (0, system.t_end), system.y0, HBVM, jac_sparsity=pattern)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert sol.success
+    assert sol.nlu > 0
+    assert models.energy_error(system, sol.y) < 1e-12
+    # A dense Jacobian alone would take 3.2 GB.
+    assert peak < 1e9
+
+
+def test_a_dense_jacobian_that_would_not_fit():
+    matrix, mode, _ = heat(20_000)
+    sol = solve_ivp(lambda t, y: matrix @ y, (0, 1), mode, HBVM, t_eval=[0, 1], conserve=False)
+    assert not sol.success
+    assert "jac_sparsity" in sol.message
+    with pytest.raises(ValueError, match="jac_sparsity"):
+        solve_ivp(lambda t, y: matrix @ y, (0, 1), mode, HBVM, iteration="newton")
+
+
+@pytest.mark.parametrize("options", [{}, {"fixed_step": 0.1}])
+def test_forced_fixed_point_iteration_names_newton(options):
+    sol = solve_ivp(lambda t, y: -1e9 * (y - np.cos(t)), (0, 1), [1.0], HBVM, iteration="fixed_point", **options)
+    assert not sol.success
+    assert "newton" in sol.message
