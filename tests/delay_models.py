@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy.integrate import quad
 
-_REFERENCES = json.loads((Path(__file__).parent / "data" / "delay_references.json").read_text())
+_REFERENCES = json.loads(
+    (Path(__file__).parent / "data" / "delay_references.json").read_text()
+)
 
 # Name: the four arguments of ddeint.
 MODELS = {}
@@ -35,7 +37,9 @@ def seeded_epidemic(Y, t, beta, tau, gamma):
     exposed, infectious = (beta * y[0] * y[2] / 1e7 for y in (now, then))
     imported = 1e6 * t * np.exp(-((50 * t) ** 2))
     recovered = gamma * now[2]
-    return np.array([-exposed, exposed - infectious, imported + infectious - recovered, recovered])
+    return np.array(
+        [-exposed, exposed - infectious, imported + infectious - recovered, recovered]
+    )
 
 
 @model(lambda t: [0.6, 0.0, 0.0], np.linspace(0, 5e-9, 4001))
@@ -95,7 +99,11 @@ def queue_with_floor(Y, t):
     return np.array([growth, 0.25 - 1.2 * rate * Y(t - 1.5)[0]])
 
 
-@model(lambda t: [0.98, 0.02, 0], np.arange(61), (0.32 + 0.12 * np.cos(2.4 * np.arange(400)),))
+@model(
+    lambda t: [0.98, 0.02, 0],
+    np.arange(61),
+    (0.32 + 0.12 * np.cos(2.4 * np.arange(400)),),
+)
 def daily_rate_table(Y, t, beta):
     """Sixty jumps in time, and a delay that switches on."""
     s, i, r = Y(t)
@@ -113,7 +121,11 @@ def phage_inoculum(Y, t, p):
     (s, i, v), (s1, _, v1) = Y(t), Y(t - p["tau"])
     infected, lysed = p["delta"] * s * v, p["delta"] * s1 * v1
     return np.array(
-        [p["alpha"] * s - infected, infected - lysed, p["b"] * lysed - infected - p["delta"] * i * v]
+        [
+            p["alpha"] * s - infected,
+            infected - lysed,
+            p["b"] * lysed - infected - p["delta"] * i * v,
+        ]
     )
 
 
@@ -149,7 +161,11 @@ def unit_delay(t, delay=1.0, history=1.0, y0=1.0):
             power = (j * tau - t) ** (j + 1) / math.factorial(j + 1)
             total += Fraction(history) * power
             if j:
-                total += (Fraction(y0) - Fraction(history)) * (j * tau - t) ** j / math.factorial(j)
+                total += (
+                    (Fraction(y0) - Fraction(history))
+                    * (j * tau - t) ** j
+                    / math.factorial(j)
+                )
         return float(total)
 
     return np.vectorize(one)(t)

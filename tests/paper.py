@@ -39,4 +39,6 @@ COLUMNS = [(1, 2), (1, 4), (2, 2), (2, 10)]
 
 def table(problem, k):
     """The times of a table's rows, and the two columns of HBVM(k, 2)."""
-    return np.array(_TABLES[f"times {problem}"]), np.array(_TABLES[f"table {problem}, k = {k}"])
+    return np.array(_TABLES[f"times {problem}"]), np.array(
+        _TABLES[f"table {problem}, k = {k}"]
+    )

@@ -17,14 +17,19 @@ def imports(package):
             if isinstance(node, ast.Import):
                 yield from ((0, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                yield from ((node.level, f"{node.module or ''}.{a.name}") for a in node.names)
+                yield from (
+                    (node.level, f"{node.module or ''}.{a.name}") for a in node.names
+                )
 
 
 def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
 
 
-@pytest.mark.parametrize(("package", "inner", "banned"), [("engine", ("backends",), (*HOSTS, "jax")), ("backends", (), HOSTS)])
+@pytest.mark.parametrize(
+    ("package", "inner", "banned"),
+    [("engine", ("backends",), (*HOSTS, "jax")), ("backends", (), HOSTS)],
+)
 def test_imports_point_one_way(package, inner, banned):
     for level, name in imports(package):
         assert level or not name.startswith((*banned, "hbvm_adapters"))
@@ -49,7 +54,10 @@ def test_numpy_front_ends_do_not_import_jax():
 
 @pytest.mark.parametrize(
     "use",
-    ["import hbvm_adapters.diffrax", "hbvm_adapters.HBVM(lambda t, y: y, 0, [1], 1, jit=True)"],
+    [
+        "import hbvm_adapters.diffrax",
+        "hbvm_adapters.HBVM(lambda t, y: y, 0, [1], 1, jit=True)",
+    ],
 )
 def test_missing_extra_says_what_to_install(use):
     done = python(f"import sys, hbvm_adapters; sys.modules['jax'] = None; {use}")

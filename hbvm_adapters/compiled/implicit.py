@@ -42,12 +42,20 @@ def attach(
 
 
 @eqx.filter_custom_jvp
-def _root(image: Callable, jacobian: Linearize, gamma: Array, links: Links | None, **static: Any) -> Array:
+def _root(
+    image: Callable,
+    jacobian: Linearize,
+    gamma: Array,
+    links: Links | None,
+    **static: Any,
+) -> Array:
     return gamma
 
 
 @_root.def_jvp
-def _root_jvp(primals: tuple, tangents: tuple, *, method: Method, iteration: str) -> tuple[Array, Array]:
+def _root_jvp(
+    primals: tuple, tangents: tuple, *, method: Method, iteration: str
+) -> tuple[Array, Array]:
     image, jacobian, _, links = primals
     # Through `_root` again, so that this rule has derivatives too.
     gamma = _root(*primals, method=method, iteration=iteration)
@@ -64,10 +72,19 @@ def _root_jvp(primals: tuple, tangents: tuple, *, method: Method, iteration: str
 
         zero = jnp.zeros(len(b), b.dtype)
         outcome = solve_step(
-            method, iteration, sweep, lambda _: jacobian(gamma), zero, b, links, transpose=transpose
+            method,
+            iteration,
+            sweep,
+            lambda _: jacobian(gamma),
+            zero,
+            b,
+            links,
+            transpose=transpose,
         )
         # An iteration that failed must not pass for a derivative.
         return jnp.where(outcome.solution.converged, outcome.solution.gamma, jnp.nan)
 
     solvers = partial(solve, False), partial(solve, True)
-    return gamma, lax.custom_linear_solve(lambda x: x - derivative(x), forcing, *solvers)
+    return gamma, lax.custom_linear_solve(
+        lambda x: x - derivative(x), forcing, *solvers
+    )

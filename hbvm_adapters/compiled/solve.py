@@ -92,7 +92,18 @@ def solve_step(
         correct = chosen.correct
         if transpose and correct is not None:
             correct = _transposed(correct, guess)
-        return solve(jax_ops, method, sweep, y, guess, correct, slack, max_sweeps, kick, **options)
+        return solve(
+            jax_ops,
+            method,
+            sweep,
+            y,
+            guess,
+            correct,
+            slack,
+            max_sweeps,
+            kick,
+            **options,
+        )
 
     def implicit() -> Outcome:
         hJ, lagged = linearize(guess)
@@ -104,7 +115,9 @@ def solve_step(
         solution = run(chosen, max_sweeps)
         if field_at is not None:
             outer = field_at(doubts.outer_nodes(method))
-            masked = doubts.is_masked(jax_ops, method, outer, y, solution.gamma, chosen.smooth)
+            masked = doubts.is_masked(
+                jax_ops, method, outer, y, solution.gamma, chosen.smooth
+            )
             masked = masked if lagged is None else masked & (lagged.hJ == 0).all()
             solution = solution._replace(converged=solution.converged & ~masked)
         hard = iterations.spectral_radius(jax_ops, hJ) * method.radius > _EASY_RATE

@@ -153,7 +153,9 @@ class AdaptiveStepper(Stepper):
             if not attempt.solution.converged:
                 return attempt, None
             guess = attempt.solution.gamma
-            self.atol = self.problem.absolute_tolerance(self.atol, span, guess, rejections)
+            self.atol = self.problem.absolute_tolerance(
+                self.atol, span, guess, rejections
+            )
             checks = make_checks(attempt.method, self.auditing)
             verdict = self._judge(attempt, checks)
             if checks.finer is None or not verdict.ok or self._leeway(span) is not None:

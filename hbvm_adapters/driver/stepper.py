@@ -184,7 +184,14 @@ class Stepper(ABC):
             if exact and self.options.fixed_step
             else None,
         )
-        attempt = Attempt(span, method, iteration, solution, measure(numpy_ops, span.y, solution.gamma), slack)
+        attempt = Attempt(
+            span,
+            method,
+            iteration,
+            solution,
+            measure(numpy_ops, span.y, solution.gamma),
+            slack,
+        )
         if (converged := self._reconsider(attempt, field)) != solution.converged:
             return attempt._replace(solution=solution._replace(converged=converged))
         return attempt
@@ -194,10 +201,14 @@ class Stepper(ABC):
         span, method, iteration, solution, *_ = attempt
         converged = solution.converged
         if solution.stalled and solution.finite and not converged:
-            converged = doubts.rounding_explains(numpy_ops, method, field, span.y, solution, iteration.correct)
+            converged = doubts.rounding_explains(
+                numpy_ops, method, field, span.y, solution, iteration.correct
+            )
         if converged and iteration.smooth and self.strategy.could_mask(method, span.h):
             outer = self.problem.field(span, doubts.outer_nodes(method))
-            return not doubts.is_masked(numpy_ops, method, outer, span.y, solution.gamma, iteration.smooth)
+            return not doubts.is_masked(
+                numpy_ops, method, outer, span.y, solution.gamma, iteration.smooth
+            )
         return converged
 
     def _needs_nodes(self, attempt: Attempt, slopes: Array | None = None) -> bool:

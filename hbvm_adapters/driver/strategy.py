@@ -146,9 +146,7 @@ class Strategy:
         self._linearization = self._problem.linearize(span, c, y, gamma, typical)
         J = self._linearization.J
         self._trace = float(J.diagonal().sum())
-        self._radius = (
-            iterations.spectral_radius(numpy_ops, J)
-        )
+        self._radius = iterations.spectral_radius(numpy_ops, J)
         self._factored = None
         self._age = self._fewest_sweeps = 0
         self._waste = 0.0
@@ -157,7 +155,9 @@ class Strategy:
         """Return the sizes to which finite differences scale their steps."""
         typical = magnitude(numpy_ops, y, gamma)
         if not typical.all():
-            motion = abs(span.h * self._problem.frozen(span, c, gamma)(y[:, None])[:, 0])
+            motion = abs(
+                span.h * self._problem.frozen(span, c, gamma)(y[:, None])[:, 0]
+            )
             typical = np.where(typical, typical, np.nan_to_num(motion, posinf=0))
         overall = typical.max() or 1.0
         floor = np.minimum(1e-3 * self._options.atol, overall)
@@ -181,7 +181,14 @@ class Strategy:
             del iteration
         assert self._linearization is not None
         J, lag, part = self._linearization
-        lagged = None if part is None else Lagged(lag / h, h * (part.toarray() if issparse(part) and not issparse(J) else part))
+        lagged = (
+            None
+            if part is None
+            else Lagged(
+                lag / h,
+                h * (part.toarray() if issparse(part) and not issparse(J) else part),
+            )
+        )
         roomy = self._problem.jacobian.fits(_BLENDED_COPIES + method.s)
         if self._options.iteration == "newton" or (self._auto and roomy):
             iteration = iterations.newton(numpy_ops, method, h * J, lagged)
@@ -217,7 +224,12 @@ class Strategy:
         self._linearization = None
 
     def observe(
-        self, method: Method, h: float, solution: Solution, slow: bool, spare: bool = False
+        self,
+        method: Method,
+        h: float,
+        solution: Solution,
+        slow: bool,
+        spare: bool = False,
     ) -> None:
         """Learn from an accepted step.
 

@@ -130,7 +130,9 @@ def after_acceptance(
     trend = ideal / ops.maximum(pace.ideal, ideal)
     warning = ops.maximum(ops.minimum(trend, outlook * outlook), 0.4)
     # On a straight step both may be noise, and would only ever shorten the steps.
-    straight = bend(ops, profile) * ops.minimum(100 * ops.total(profile), 1.0) < _STRAIGHT
+    straight = (
+        bend(ops, profile) * ops.minimum(100 * ops.total(profile), 1.0) < _STRAIGHT
+    )
     h = ideal * select(straight, ops.maximum(trend, 0.9), warning)
     # A step that a stop cut short says little about the next.
     cut = (length < 0.99 * pace.h) & (factor > 1)

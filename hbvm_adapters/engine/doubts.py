@@ -19,7 +19,12 @@ def shaken(ops: Backend, states: Array) -> Array:
 
 
 def rounding_explains(
-    ops: Backend, method: Method, field: Field, y: Array, solution: Solution, correct: Linear | None
+    ops: Backend,
+    method: Method,
+    field: Field,
+    y: Array,
+    solution: Solution,
+    correct: Linear | None,
 ) -> Scalar:
     """Tell whether a stalled iteration's updates are what rounding its stages causes.
 
@@ -51,14 +56,18 @@ def is_masked(
     xp = ops.xp
     eps, tiny = precision(y.dtype)
     outer = [method.nodes.argmin(), method.nodes.argmax()]
-    stages = y[:, None] + ops.dot(gamma, ops.constant(method.integrate.high[:, outer], y))
+    stages = y[:, None] + ops.dot(
+        gamma, ops.constant(method.integrate.high[:, outer], y)
+    )
     scale = magnitude(ops, y, gamma)
     unit = (eps**0.4 * (scale + eps**0.5 * ops.largest(scale)) + tiny)[:, None]
 
     def sweep(state: tuple) -> tuple:
         error, count, size, _ = state
         slopes = field(xp.concatenate([stages + error * unit, stages], axis=1), gamma)
-        removed = smooth(error * unit - method.zeta * (slopes[:, :2] - slopes[:, 2:])) / unit
+        removed = (
+            smooth(error * unit - method.zeta * (slopes[:, :2] - slopes[:, 2:])) / unit
+        )
         error = error - removed
         return error, count + 1, ops.largest(abs(error)), ops.largest(abs(removed))
 

@@ -29,8 +29,8 @@ _NUMBER = (
     "in place of `np.zeros(n)` or `np.empty(n)`."
 )
 _INDEX = (
-    "This needs the state or t as a plain integer. For a table, use `np.interp`, or "
-    "`np.take(table, np.floor(t).astype(int), mode='clip')`."
+    "This needs the state or t as a plain integer. For a table, use "
+    "`np.interp(np.floor(t), np.arange(len(table)), table)`."
 )
 _MASK = (
     "The shape of this result depends on the state. Use `np.where(mask, a, b)` in place "
@@ -295,7 +295,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if dtype is not None and np.dtype(dtype).kind != "O":
-            _refuse(_NUMBER)
+            _refuse(_INDEX if np.dtype(dtype).kind == "i" else _NUMBER)
         result = np.empty(self.size, object)
         for i, index in enumerate(np.ndindex(self.shape)):
             result[i] = Traced(self.value[index] if index else self.value)

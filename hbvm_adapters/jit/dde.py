@@ -130,7 +130,7 @@ class DelayBatches:
             record,
             queue.attempts,
         )
-        self._cursor, self._record = queue.fill(batch, rows)
+        self._cursor, self._record = queue.fill(batch, t_end, rows)
         self._cause = _CAUSES.get(Status(int(self._cursor.status)))
         if queue.steps:
             self._check(queue.steps[0], queue.steps[-1], t_end)

@@ -109,20 +109,28 @@ class TracedFunction:
 
     def _trace(self) -> Any:
         """Trace with stand-ins for NumPy arrays, or failing that with JAX's own."""
-        with refusals() as refused:
+        # JAX would strip its own frames from the traceback, and they tell whose it is.
+        failures: list[Exception] = []
+
+        def with_stand_ins(*args: Array) -> Array | None:
             try:
-                closed = jax.make_jaxpr(partial(self._real, Traced))(*self._avals)
+                return self._real(Traced, *args)
             except Exception as error:
-                failure = error
-            else:
-                if not refused:
-                    return closed
-                failure = refused[0]
-        try:
-            return jax.make_jaxpr(partial(self._real, lambda x: x))(*self._avals)
-        except Exception as error:
-            if not refused and "Traced" in str(failure):
-                failure = error
+                failures.append(error)
+                return None
+
+        with refusals() as refused:
+            closed = jax.make_jaxpr(with_stand_ins)(*self._avals)
+        if not failures and not refused:
+            return closed
+        failure = (failures or refused)[0]
+        if _split_traceback(failure)[1] == "jax" or (
+            not refused and "Traced" in str(failure)
+        ):
+            try:
+                return jax.make_jaxpr(partial(self._real, lambda x: x))(*self._avals)
+            except Exception as error:
+                failure, refused = error, []
         raise TypeError(self._explain(failure, refused)) from failure
 
     def _real(self, wrap: Callable[[Array], Any], t: Array, *states: Array) -> Array:
@@ -138,14 +146,7 @@ class TracedFunction:
         )
 
     def _explain(self, error: Exception, refused: list[Exception]) -> str:
-        frames = [
-            (frame, line)
-            for frame, line in traceback.walk_tb(error.__traceback__)
-            if (package := frame.f_globals.get("__name__", "").partition(".")[0])
-            not in _LIBRARIES
-            and package not in sys.stdlib_module_names
-        ]
-        place = "".join(traceback.StackSummary.extract(iter(frames[-1:])).format())
+        place = _split_traceback(error)[0]
         advice = (
             str(refused[0])
             if refused
@@ -155,6 +156,21 @@ class TracedFunction:
             )
         )
         return f"`jit=True` cannot trace `{self._name}`:\n{place}{advice} Or leave out `jit=True`."
+
+
+def _split_traceback(error: Exception) -> tuple[str, str | None]:
+    """Return the user's last line in a traceback, and the library that it called."""
+    place, library = "", None
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in _LIBRARIES and package not in sys.stdlib_module_names:
+            place, library = (
+                traceback.StackSummary.extract(iter([(frame, line)])).format()[0],
+                None,
+            )
+        elif library is None:
+            library = package
+    return place, library
 
 
 @partial(jax.jit, static_argnums=0)

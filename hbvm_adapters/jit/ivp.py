@@ -156,7 +156,7 @@ class Batches:
             queue.attempts,
         )
         cursor, _ = queue.fill(
-            partial(_batch, settings, function.program, queue.rows, *arguments)
+            partial(_batch, settings, function.program, queue.rows, *arguments), t_end
         )
         position = cursor.position
         stepper.pace = Pace(*map(float, cursor.pace))

@@ -27,7 +27,10 @@ def compiled(static_argnums: tuple[int, ...]) -> Callable[[Callable], Any]:
     options = {}
     if jax.__version_info__[:2] == (0, 10):
         # These halve the time to compile. Later releases have dropped the first.
-        options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_copy_insertion_use_region_analysis": True}
+        options = {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_cpu_copy_insertion_use_region_analysis": True,
+        }
     return partial(jax.jit, static_argnums=static_argnums, compiler_options=options)
 
 
@@ -57,7 +60,10 @@ class Queue:
         )
 
     def fill(
-        self, batch: Callable[[], tuple[Cursor, Record]], first_row: int = 0
+        self,
+        batch: Callable[[], tuple[Cursor, Record]],
+        t_end: float,
+        first_row: int = 0,
     ) -> tuple[Cursor, Record]:
         """Run a batch, count its work, and queue its steps."""
         started = time.perf_counter()
@@ -73,7 +79,7 @@ class Queue:
         t, t_low, h, y, gamma = (
             column[first_row : int(cursor.rows)].copy() for column in record
         )
-        ends = self._on_grid(np.append(t[1:], cursor.position.t))
+        ends = self._on_grid(np.append(t[1:], cursor.position.t), t_end)
         starts, states = [self._stepper.t, *ends], [*y, np.array(cursor.position.y)]
         self.steps.extend(
             map(
@@ -89,11 +95,11 @@ class Queue:
         )
         return cursor, record
 
-    def _on_grid(self, ends: Array) -> list[float]:
+    def _on_grid(self, ends: Array, t_end: float) -> list[float]:
         """Undo the last bit that a fused multiply-add can change in t0 + n h."""
         t0, h = self._stepper.t0, self._stepper.options.fixed_step
         if h is not None:
             grid = t0 + np.round((ends - t0) / h) * h
             close = abs(grid - ends) <= 2 * np.spacing(abs(ends) + abs(t0))
-            ends[:-1] = np.where(close, grid, ends)[:-1]
+            ends = np.where(close & (ends != t_end), grid, ends)
         return ends.tolist()

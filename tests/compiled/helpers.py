@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from hbvm_adapters.diffrax import HBVM
 
 
-def solve(field, t1, y0, args=None, *, solver=None, tol=1e-10, dt0=None, t0=0.0, **options):
+def solve(
+    field, t1, y0, args=None, *, solver=None, tol=1e-10, dt0=None, t0=0.0, **options
+):
     """Call diffeqsolve, with an adaptive controller unless `tol` is None."""
     if tol is not None:
         options.setdefault("stepsize_controller", diffrax.PIDController(tol, tol))

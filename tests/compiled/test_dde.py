@@ -26,8 +26,19 @@ def mackey_glass(t, y, z, args=None):
 
 def test_it_agrees_with_the_numpy_version():
     ts = np.linspace(0, 300, 61)
-    ours = solve_dde(mackey_glass, (0, 300), [1.2], [17.0], ts=ts, rtol=1e-10, atol=1e-10, buffer_size=32)
-    theirs = hbvm_adapters.solve_dde(mackey_glass, (0, 300), [1.2], [17.0], ts, rtol=1e-10, atol=1e-10)
+    ours = solve_dde(
+        mackey_glass,
+        (0, 300),
+        [1.2],
+        [17.0],
+        ts=ts,
+        rtol=1e-10,
+        atol=1e-10,
+        buffer_size=32,
+    )
+    theirs = hbvm_adapters.solve_dde(
+        mackey_glass, (0, 300), [1.2], [17.0], ts, rtol=1e-10, atol=1e-10
+    )
     assert ours.result == RESULTS.successful
     assert ours.stats["num_accepted_steps"] > 64
     assert_allclose(ours.ts, ts)
@@ -41,17 +52,34 @@ def test_the_papers_tables(problem, k):
     def flow(y):
         q, p = jnp.split(y, 2)
         well = (problem - 1) * jnp.pi
-        return jnp.concatenate([p**3 - 2 * well * p / ((p @ p) ** 2 + 2 - problem), well * q / ((q @ q) ** 2 + 2 - problem) - q**3])
+        return jnp.concatenate(
+            [
+                p**3 - 2 * well * p / ((p @ p) ** 2 + 2 - problem),
+                well * q / ((q @ q) ** 2 + 2 - problem) - q**3,
+            ]
+        )
 
     times, printed = paper.table(problem, k)
     fun = lambda t, y, z, args: flow(y) + 0.1 / problem * flow(z[0])  # noqa: E731
-    sol = solve_dde(fun, (0, t_end), history, [1.0], ts=times, k=k, s=2, fixed_step=h, iteration="fixed_point")
+    sol = solve_dde(
+        fun,
+        (0, t_end),
+        history,
+        [1.0],
+        ts=times,
+        k=k,
+        s=2,
+        fixed_step=h,
+        iteration="fixed_point",
+    )
     assert_allclose(sol.ys[:, :2], printed, atol=1e-10, rtol=0)
 
 
 def test_batches_of_traced_delays_from_zero_to_long():
     delays, ts = jnp.array([0.0, 1e-4, 0.25, 1.0, 5.0]), np.linspace(0, 3, 7)
-    ys = jax.jit(jax.vmap(lambda d: solve_dde(feedback, (0, 3), 1.0, [d], ts=ts, **TIGHT).ys))(delays)
+    ys = jax.jit(
+        jax.vmap(lambda d: solve_dde(feedback, (0, 3), 1.0, [d], ts=ts, **TIGHT).ys)
+    )(delays)
     assert_allclose(ys[0], np.exp(-ts), atol=1e-10)
     assert_allclose(ys[1], np.exp(-ts), atol=1e-4)
     for row, delay in zip(ys[2:], delays[2:].tolist(), strict=True):
@@ -64,7 +92,9 @@ def _closed_form(x):
 
     def at(t):
         def tail(j, power):
-            return jnp.maximum(t - j * tau, 0) ** power / np.prod(np.arange(1.0, power + 1))
+            return jnp.maximum(t - j * tau, 0) ** power / np.prod(
+                np.arange(1.0, power + 1)
+            )
 
         total = y0
         for j in range(3):
@@ -95,8 +125,14 @@ def test_gradients_with_a_breakpoint_that_moves(mode):
         )
         return sol.ys.sum()
 
-    points = jnp.array([[1.2, 0.5, 0.3, 2.0, 0.8, 2.2], [0.7, 1.0, -1.0, 1.0, 1.5, 2.0]])
-    assert_allclose(jax.jit(jax.vmap(mode(run)))(points), jax.vmap(jax.grad(_closed_form))(points), atol=1e-8)
+    points = jnp.array(
+        [[1.2, 0.5, 0.3, 2.0, 0.8, 2.2], [0.7, 1.0, -1.0, 1.0, 1.5, 2.0]]
+    )
+    assert_allclose(
+        jax.jit(jax.vmap(mode(run)))(points),
+        jax.vmap(jax.grad(_closed_form))(points),
+        atol=1e-8,
+    )
 
 
 def test_gradient_with_short_and_stiff_delays():
@@ -117,7 +153,11 @@ def test_gradient_with_short_and_stiff_delays():
         return solve_dde(fun, (0, 3), history, [x[1], 1.0], **TIGHT).ys[0, 1]
 
     x = jnp.array([0.8, 0.01])
-    assert_allclose(jax.jit(jax.grad(run))(x), jax.grad(lambda x: jnp.exp(2 * rate(*x)))(x), atol=1e-7)
+    assert_allclose(
+        jax.jit(jax.grad(run))(x),
+        jax.grad(lambda x: jnp.exp(2 * rate(*x)))(x),
+        atol=1e-7,
+    )
 
 
 def test_pytrees_in_single_precision():
@@ -125,7 +165,14 @@ def test_pytrees_in_single_precision():
         return {"x": -z[1]["x"], "w": (1j * z[0]["w"][0],)}
 
     with jax.enable_x64(False):
-        sol = solve_dde(fun, (0, 4), {"x": jnp.ones(2), "w": (1 + 0j,)}, [0, 1], ts=[1, 4], rtol=1e-5)
+        sol = solve_dde(
+            fun,
+            (0, 4),
+            {"x": jnp.ones(2), "w": (1 + 0j,)},
+            [0, 1],
+            ts=[1, 4],
+            rtol=1e-5,
+        )
     assert (sol.ys["x"].dtype, sol.ys["w"][0].dtype) == (jnp.float32, jnp.complex64)
     assert_allclose(sol.ys["x"][:, 0], unit_delay([1, 4]), atol=1e-5)
     assert_allclose(sol.ys["w"][0], np.exp([1j, 4j]), atol=1e-4)
@@ -134,8 +181,15 @@ def test_pytrees_in_single_precision():
 def test_failures_are_never_values():
     def run(delay, t1, onset, throw):
         fun = lambda t, y, z, onset: jnp.where(t > onset, jnp.nan, -0.1 * z[0])  # noqa: E731
-        options = {"max_step": 0.1, "buffer_size": 16, "max_steps": 100, "iteration": "fixed_point"}
-        return solve_dde(fun, (0, t1), 1.0, [delay], onset, [0.5, t1], throw=throw, **options)
+        options = {
+            "max_step": 0.1,
+            "buffer_size": 16,
+            "max_steps": 100,
+            "iteration": "fixed_point",
+        }
+        return solve_dde(
+            fun, (0, t1), 1.0, [delay], onset, [0.5, t1], throw=throw, **options
+        )
 
     run = eqx.filter_jit(run)
     for numbers, result, message in [

@@ -5,6 +5,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 from diffrax import RESULTS, SaveAt
 from numpy.testing import assert_allclose, assert_array_equal
@@ -28,17 +29,31 @@ def circle(t):
 def test_the_front_ends_agree(iteration):
     system, options = models.kepler(0.5), {"k": 5, "s": 3, "iteration": iteration}
     t = np.linspace(0, 6, 50)
-    ours = solve(kepler, 6, jnp.array(system.y0), solver=HBVM(**options), tol=None, dt0=0.125, saveat=SaveAt(ts=t))
+    ours = solve(
+        kepler,
+        6,
+        jnp.array(system.y0),
+        solver=HBVM(**options),
+        tol=None,
+        dt0=0.125,
+        saveat=SaveAt(ts=t),
+    )
     options["fixed_step"] = 0.125
     scipy = solve_ivp(system.fun, (0, 6), system.y0, hbvm_adapters.HBVM, t, **options)
-    delay = hbvm_adapters.solve_dde(lambda t, y, z: system.fun(t, y), (0, 6), system.y0, [1], t, **options)
+    delay = hbvm_adapters.solve_dde(
+        lambda t, y, z: system.fun(t, y), (0, 6), system.y0, [1], t, **options
+    )
     assert_allclose(ours.ys, scipy.y.T, atol=1e-12, rtol=0)
     assert_allclose(delay.y, scipy.y, atol=1e-12, rtol=0)
 
 
 def test_keplers_energy_with_no_callbacks():
     system = models.kepler(0.6)
-    run = jax.jit(lambda y0: solve(kepler, system.t_end, y0, tol=1e-8, saveat=SaveAt(steps=True), throw=False))
+    run = jax.jit(
+        lambda y0: solve(
+            kepler, system.t_end, y0, tol=1e-8, saveat=SaveAt(steps=True), throw=False
+        )
+    )
     traced = run.trace(jnp.array(system.y0))
     sol = traced.lower().compile()(jnp.array(system.y0))
     assert sol.result == RESULTS.successful
@@ -50,7 +65,14 @@ def test_every_kind_of_output_in_both_directions():
     @jax.jit
     def run(t1):
         saveat = SaveAt(t0=True, t1=True, ts=jnp.linspace(0.1, 0.9, 9) * t1, dense=True)
-        return solve(oscillator, t1, jnp.array([1.0, 0]), solver=SIMPLE, saveat=saveat, max_steps=64)
+        return solve(
+            oscillator,
+            t1,
+            jnp.array([1.0, 0]),
+            solver=SIMPLE,
+            saveat=saveat,
+            max_steps=64,
+        )
 
     for t1 in (7.0, -7.0):
         sol = run(t1)
@@ -68,7 +90,14 @@ def test_step_to_and_multi_term():
         diffrax.ODETerm(lambda t, y, a: jnp.stack([y[1], 0.0])),
         diffrax.ODETerm(lambda t, y, a: jnp.stack([0.0, -y[0]])),
     )
-    sol = solve(terms, 3.0, jnp.array([1.0, 0]), solver=SIMPLE, stepsize_controller=diffrax.StepTo(ts), saveat=SaveAt(ts=ts))
+    sol = solve(
+        terms,
+        3.0,
+        jnp.array([1.0, 0]),
+        solver=SIMPLE,
+        stepsize_controller=diffrax.StepTo(ts),
+        saveat=SaveAt(ts=ts),
+    )
     assert_allclose(sol.ys, circle(np.array(ts)), atol=1e-13)
 
 
@@ -76,24 +105,46 @@ def test_step_to_and_multi_term():
 def test_jumps(declared):
     controller = diffrax.PIDController(1e-9, 1e-9, dtmax=0.02)
     if declared:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.array([1, 1.05]))
-    sol = solve(lambda t, y, a: jnp.where((t > 1) & (t < 1.05), 20.0, 0) - y, 2.0, 1.0, solver=SIMPLE, stepsize_controller=controller)
-    assert sol.ys[0] == pytest.approx(np.exp(-2) + 20 * (np.exp(-0.95) - np.exp(-1)), abs=1e-8)
+        controller = diffrax.ClipStepSizeController(
+            controller, jump_ts=jnp.array([1, 1.05])
+        )
+    sol = solve(
+        lambda t, y, a: jnp.where((t > 1) & (t < 1.05), 20.0, 0) - y,
+        2.0,
+        1.0,
+        solver=SIMPLE,
+        stepsize_controller=controller,
+    )
+    assert sol.ys[0] == pytest.approx(
+        np.exp(-2) + 20 * (np.exp(-0.95) - np.exp(-1)), abs=1e-8
+    )
     assert (sol.stats["num_rejected_steps"] == 0) == declared
 
 
 def test_event():
-    finder = diffrax.VeryChord(1e-12, 1e-12)
+    finder = optimistix.Newton(1e-12, 1e-12)
     event = diffrax.Event(lambda t, y, args, **_: y[0] - 0.5, finder)
     with jax.numpy_dtype_promotion("standard"):
-        sol = solve(oscillator, jnp.inf, jnp.array([1.0, 0]), solver=SIMPLE, tol=None, dt0=0.05, event=event)
+        sol = solve(
+            oscillator,
+            jnp.inf,
+            jnp.array([1.0, 0]),
+            solver=SIMPLE,
+            tol=None,
+            dt0=0.05,
+            event=event,
+        )
     assert sol.result == RESULTS.event_occurred
     assert sol.ts[0] == pytest.approx(np.pi / 3, abs=1e-8)
 
 
 def test_half_solver():
     solver = diffrax.HalfSolver(HBVM(3, 2, iteration="fixed_point"))
-    assert_allclose(solve(oscillator, 3.0, jnp.array([1.0, 0]), solver=solver).ys[0], circle(3), atol=1e-8)
+    assert_allclose(
+        solve(oscillator, 3.0, jnp.array([1.0, 0]), solver=solver).ys[0],
+        circle(3),
+        atol=1e-8,
+    )
 
 
 def test_stepping_by_hand():
@@ -115,11 +166,23 @@ def test_mixed_pytrees_and_modules():
 
         def __call__(self, t, y, args):
             spin = 1j * (abs(y["wave"]) ** 2).astype(complex) * y["wave"]
-            return {"wave": spin, "rest": (-self.rate * y["rest"][0], None, args * y["rest"][2])}
+            return {
+                "wave": spin,
+                "rest": (-self.rate * y["rest"][0], None, args * y["rest"][2]),
+            }
 
-    y0 = {"wave": jnp.array([[1 + 1j], [0.5j]]), "rest": (jnp.array(2.0), None, jnp.ones(3))}
-    with pytest.warns(UserWarning, match="Complex"):
-        sol = solve(Field(jnp.array(3.0)), 1.0, y0, jnp.array(0.5), saveat=SaveAt(ts=[0.3, 1]))
+    y0 = {
+        "wave": jnp.array([[1 + 1j], [0.5j]]),
+        "rest": (jnp.array(2.0), None, jnp.ones(3)),
+    }
+    # PIDController itself mixes the types of the leaves.
+    with (
+        pytest.warns(UserWarning, match="Complex"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        sol = solve(
+            Field(jnp.array(3.0)), 1.0, y0, jnp.array(0.5), saveat=SaveAt(ts=[0.3, 1])
+        )
     t = np.array([0.3, 1])
     assert_allclose(sol.ys["wave"][:, 0, 0], (1 + 1j) * np.exp(2j * t), atol=1e-9)
     assert_allclose(sol.ys["rest"][0], 2 * np.exp(-3 * t), atol=1e-9)
@@ -131,7 +194,14 @@ def test_single_precision(x64):
     system = models.kepler(0.6, 3)
     with jax.enable_x64(x64):
         t0, t1 = jnp.float32(0), jnp.float32(system.t_end)
-        sol = solve(kepler, t1, jnp.float32(system.y0), t0=t0, tol=1e-5, saveat=SaveAt(ts=jnp.stack([t1 / 3, t1])))
+        sol = solve(
+            kepler,
+            t1,
+            jnp.float32(system.y0),
+            t0=t0,
+            tol=1e-5,
+            saveat=SaveAt(ts=jnp.stack([t1 / 3, t1])),
+        )
     assert sol.ys.dtype == jnp.float32
     assert_allclose(sol.ys[1], system.y0, atol=2e-3)
     assert models.energy_error(system, np.array(sol.ys[1], float)) < 1e-5
@@ -139,7 +209,9 @@ def test_single_precision(x64):
 
 def test_a_batch_gives_what_a_loop_gives_also_when_sharded():
     def run(rate, t1):
-        sol = solve(lambda t, y, a: -a * (y - jnp.cos(t)) - jnp.sin(t), t1, 1.0, rate, tol=1e-8)
+        sol = solve(
+            lambda t, y, a: -a * (y - jnp.cos(t)) - jnp.sin(t), t1, 1.0, rate, tol=1e-8
+        )
         return sol.ys[0]
 
     rates, ends = jnp.array([0.1, 1.0, 1e3, 1e6]), jnp.array([3.0, 0.0, 1.0, 2.0])
@@ -171,7 +243,13 @@ def test_stiff(name, options):
         slow, fast = 1e4 * y[1] * y[2] - 0.04 * y[0], 3e7 * y[1] ** 2
         return jnp.stack([slow, -slow - fast, fast])
 
-    sol = solve(field, t1, jnp.array(y0), solver=HBVM(**options), stepsize_controller=diffrax.PIDController(1e-7, 1e-12))
+    sol = solve(
+        field,
+        t1,
+        jnp.array(y0),
+        solver=HBVM(**options),
+        stepsize_controller=diffrax.PIDController(1e-7, 1e-12),
+    )
     exact = solve_ivp(fun, (0, t1), y0, "Radau", rtol=1e-9, atol=1e-16).y[:, -1]
     assert_allclose(sol.ys[0], exact, rtol=1e-6, atol=1e-11)
     assert sol.stats["num_steps"] < 1500
@@ -179,15 +257,29 @@ def test_stiff(name, options):
 
 def test_stiffness_that_vanishes_at_once():
     def field(t, y, args):
-        return -jnp.where(t < 1, 1e8, 1) * (y - jnp.cos(t)) - jnp.sin(t) + 1e-3 * jnp.maximum(t - 1, 0) ** 4
+        return (
+            -jnp.where(t < 1, 1e8, 1) * (y - jnp.cos(t))
+            - jnp.sin(t)
+            + 1e-3 * jnp.maximum(t - 1, 0) ** 4
+        )
 
-    assert solve(field, 3.0, 1.0, tol=1e-7).ys[0] == pytest.approx(np.cos(3) + 1e-3 * (8 - 24 * np.exp(-2)), abs=1e-6)
+    assert solve(field, 3.0, 1.0, tol=1e-7).ys[0] == pytest.approx(
+        np.cos(3) + 1e-3 * (8 - 24 * np.exp(-2)), abs=1e-6
+    )
 
 
 def test_a_stiff_oscillator_on_fixed_steps():
     def run(solver):
         field = lambda t, y, a: jnp.stack([y[1], -1e6 * y[0]])  # noqa: E731
-        return solve(field, 5.0, jnp.array([1.0, 0]), solver=solver, tol=None, dt0=0.1, throw=False)
+        return solve(
+            field,
+            5.0,
+            jnp.array([1.0, 0]),
+            solver=solver,
+            tol=None,
+            dt0=0.1,
+            throw=False,
+        )
 
     q, p = run(HBVM()).ys[0]
     assert q * q + p * p / 1e6 == pytest.approx(1, abs=1e-13)
@@ -200,7 +292,17 @@ def test_nan_is_a_failure(tol):
     def run(onset):
         field = lambda t, y, a: jnp.where(t > onset, jnp.nan, 1.0)  # noqa: E731
         saveat = SaveAt(ts=[0.25, 0.9])
-        return solve(field, 1.0, 0.0, solver=SIMPLE, tol=tol, dt0=0.125, saveat=saveat, throw=False, max_steps=None)
+        return solve(
+            field,
+            1.0,
+            0.0,
+            solver=SIMPLE,
+            tol=tol,
+            dt0=0.125,
+            saveat=saveat,
+            throw=False,
+            max_steps=None,
+        )
 
     for onset in (-1.0, 0.0, 0.5):
         assert run(onset).result == RESULTS.nonfinite
@@ -208,7 +310,14 @@ def test_nan_is_a_failure(tol):
 
 
 def test_blow_up():
-    sol = solve(lambda t, y, a: y * y, 2.0, 1.0, tol=1e-6, saveat=SaveAt(dense=True), throw=False)
+    sol = solve(
+        lambda t, y, a: y * y,
+        2.0,
+        1.0,
+        tol=1e-6,
+        saveat=SaveAt(dense=True),
+        throw=False,
+    )
     assert sol.result != RESULTS.successful
     assert sol.stats["num_steps"] < 1000
     assert sol.evaluate(0.99) == pytest.approx(100, rel=1e-5)
@@ -219,7 +328,13 @@ def test_zero_slopes_and_extreme_scales():
     def run(time, size):
         controller = diffrax.PIDController(1e-9, 1e-9 * size + 1e-300)
         y0 = size * jnp.array([1.0, 0])
-        return solve(lambda t, y, a: oscillator(t, y, a) / time, 3 * time, y0, dt0=0.1 * time, stepsize_controller=controller)
+        return solve(
+            lambda t, y, a: oscillator(t, y, a) / time,
+            3 * time,
+            y0,
+            dt0=0.1 * time,
+            stepsize_controller=controller,
+        )
 
     for time, size in [(1e-12, 1e30), (1e9, 1e-30), (1.0, 0.0)]:
         sol = run(time, size)
@@ -233,8 +348,16 @@ def test_terms_that_it_cannot_solve_are_refused():
 
     brownian = diffrax.VirtualBrownianTree(0, 1, 1e-2, (), jax.random.key(0))
     with jax.numpy_dtype_promotion("standard"):
-        with pytest.raises(ValueError, match="Brownian"), pytest.warns(UserWarning, match="Stratonovich"):
-            run(diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, a: -y), diffrax.ControlTerm(lambda t, y, a: y, brownian)))
+        with (
+            pytest.raises(ValueError, match="Brownian"),
+            pytest.warns(UserWarning, match="Stratonovich"),
+        ):
+            run(
+                diffrax.MultiTerm(
+                    diffrax.ODETerm(lambda t, y, a: -y),
+                    diffrax.ControlTerm(lambda t, y, a: y, brownian),
+                )
+            )
         path = diffrax.LinearInterpolation(jnp.array([0.0, 1]), jnp.array([0.0, 2]))
         controlled = diffrax.ControlTerm(lambda t, y, a: y, path)
         with pytest.raises(ValueError, match="to_ode"):
@@ -256,7 +379,9 @@ def test_a_custom_term_must_have_time_as_its_control():
             return vf * control
 
     def run(power):
-        return solve(Clock(jnp.array(power)), 1.0, 1.0, solver=SIMPLE, tol=None, dt0=0.25).ys[0]
+        return solve(
+            Clock(jnp.array(power)), 1.0, 1.0, solver=SIMPLE, tol=None, dt0=0.25
+        ).ys[0]
 
     assert run(1.0) == pytest.approx(np.e)
     with pytest.raises(RuntimeError, match="proportional"):

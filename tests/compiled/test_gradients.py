@@ -21,13 +21,25 @@ def computed(x, **options):
     y0, a, b, t0, t1 = x
     saveat = SaveAt(ts=jnp.stack([(t0 + t1) / 2, t1]))
     # The first step is too long, so some steps are rejected.
-    sol = solve(lambda t, y, a: -a * b * t * y * y, t1, y0, a, t0=t0, dt0=1.3, saveat=saveat, max_steps=64, **options)
+    sol = solve(
+        lambda t, y, a: -a * b * t * y * y,
+        t1,
+        y0,
+        a,
+        t0=t0,
+        dt0=1.3,
+        saveat=saveat,
+        max_steps=64,
+        **options,
+    )
     return sol.ys.sum()
 
 
 def exact(x):
     y0, a, b, t0, t1 = x
-    return sum(1 / (1 / y0 + a * b * (t * t - t0 * t0) / 2) for t in ((t0 + t1) / 2, t1))
+    return sum(
+        1 / (1 / y0 + a * b * (t * t - t0 * t0) / 2) for t in ((t0 + t1) / 2, t1)
+    )
 
 
 @pytest.mark.parametrize(
@@ -39,28 +51,55 @@ def exact(x):
     ],
 )
 def test_first_derivatives(adjoint, mode, solver):
-    gradient = jax.jit(mode(lambda x: computed(x, adjoint=adjoint, solver=solver)))(POINT)
+    gradient = jax.jit(mode(lambda x: computed(x, adjoint=adjoint, solver=solver)))(
+        POINT
+    )
     assert_allclose(gradient, jax.grad(exact)(POINT), atol=1e-7)
 
 
 @pytest.mark.parametrize(
     ("adjoint", "mode"),
-    [(diffrax.ForwardMode(), lambda f: jax.jacfwd(jax.jacfwd(f))), (diffrax.DirectAdjoint(), jax.hessian)],
+    [
+        (diffrax.ForwardMode(), lambda f: jax.jacfwd(jax.jacfwd(f))),
+        (diffrax.DirectAdjoint(), jax.hessian),
+    ],
 )
 def test_second_derivatives(adjoint, mode):
     def run(x):
         field = lambda t, y, a: -a * y * y  # noqa: E731
-        return solve(field, 1.0, x[0], x[1], solver=SIMPLE, tol=None, dt0=0.25, max_steps=4, adjoint=adjoint).ys[0]
+        return solve(
+            field,
+            1.0,
+            x[0],
+            x[1],
+            solver=SIMPLE,
+            tol=None,
+            dt0=0.25,
+            max_steps=4,
+            adjoint=adjoint,
+        ).ys[0]
 
     x = jnp.array([0.7, 1.3])
-    assert_allclose(jax.jit(mode(run))(x), jax.hessian(lambda x: 1 / (1 / x[0] + x[1]))(x), atol=1e-8)
+    assert_allclose(
+        jax.jit(mode(run))(x),
+        jax.hessian(lambda x: 1 / (1 / x[0] + x[1]))(x),
+        atol=1e-8,
+    )
 
 
 def test_backsolve():
     def run(x):
         field = lambda t, y, w: jnp.stack([y[1], -w * w * y[0]])  # noqa: E731
         saveat = SaveAt(ts=[0.5, 1.0, 2.0])
-        sol = solve(field, 2.0, x[:2], x[2], solver=SIMPLE, saveat=saveat, adjoint=diffrax.BacksolveAdjoint())
+        sol = solve(
+            field,
+            2.0,
+            x[:2],
+            x[2],
+            solver=SIMPLE,
+            saveat=saveat,
+            adjoint=diffrax.BacksolveAdjoint(),
+        )
         return sol.ys[:, 0].sum()
 
     def closed(x):
@@ -74,19 +113,33 @@ def test_backsolve():
 def test_steady_state():
     def run(a):
         event = diffrax.Event(diffrax.steady_state_event())
-        sol = solve(lambda t, y, a: a - y**3, jnp.inf, 1.0, a, tol=1e-8, event=event, adjoint=diffrax.ImplicitAdjoint())
+        sol = solve(
+            lambda t, y, a: a - y**3,
+            jnp.inf,
+            1.0,
+            a,
+            tol=1e-8,
+            event=event,
+            adjoint=diffrax.ImplicitAdjoint(),
+        )
         return sol.ys[0]
 
-    assert jax.grad(run)(jnp.array(8.0)) == pytest.approx(1 / 12, abs=1e-7)
+    # ImplicitAdjoint itself multiplies t by an integer.
+    with jax.numpy_dtype_promotion("standard"):
+        assert jax.grad(run)(jnp.array(8.0)) == pytest.approx(1 / 12, abs=1e-7)
 
 
 def test_a_rejected_step_that_was_nan():
-    value, gradient = jax.value_and_grad(lambda y0: solve(lambda t, y, a: -y * jnp.sqrt(y), 100.0, y0, dt0=100.0).ys[0])(1.0)
+    value, gradient = jax.value_and_grad(
+        lambda y0: solve(lambda t, y, a: -y * jnp.sqrt(y), 100.0, y0, dt0=100.0).ys[0]
+    )(1.0)
     assert value == pytest.approx(51.0**-2, rel=1e-7)
     assert gradient == pytest.approx(51.0**-3, rel=1e-6)
 
 
-@pytest.mark.parametrize(("iteration", "n"), [("auto", 2), ("newton", 30), ("blended", 2)])
+@pytest.mark.parametrize(
+    ("iteration", "n"), [("auto", 2), ("newton", 30), ("blended", 2)]
+)
 def test_stiff_gradient_through_dense_output(iteration, n):
     # Not symmetric, so a missing transpose would show.
     matrix = np.diag(-np.geomspace(1, 1e4, n)) + 50 * np.eye(n, k=1)
@@ -94,9 +147,23 @@ def test_stiff_gradient_through_dense_output(iteration, n):
     def run(y0):
         field = lambda t, y, a: jnp.asarray(matrix) @ y  # noqa: E731
         solver = HBVM(4, 4, iteration=iteration, damping=True)
-        return solve(field, 1.0, y0, solver=solver, tol=None, dt0=0.025, max_steps=40, saveat=SaveAt(dense=True)).evaluate(0.99)[0]
+        return solve(
+            field,
+            1.0,
+            y0,
+            solver=solver,
+            tol=None,
+            dt0=0.025,
+            max_steps=40,
+            saveat=SaveAt(dense=True),
+        ).evaluate(0.99)[0]
 
-    assert_allclose(jax.grad(run)(jnp.ones(n)), jax.scipy.linalg.expm(0.99 * matrix)[0], rtol=1e-5, atol=1e-9)
+    assert_allclose(
+        jax.grad(run)(jnp.ones(n)),
+        jax.scipy.linalg.expm(0.99 * matrix)[0],
+        rtol=1e-5,
+        atol=1e-9,
+    )
 
 
 def test_a_neural_ode_with_1000_states():
@@ -106,7 +173,17 @@ def test_a_neural_ode_with_1000_states():
 
         def loss(weights, solver):
             field = lambda t, y, w: eqx.combine(w, rest)(y)  # noqa: E731
-            return (solve(field, 1.0, jnp.linspace(-1, 1, 1000), weights, solver=solver, tol=1e-5).ys ** 2).mean()
+            return (
+                solve(
+                    field,
+                    1.0,
+                    jnp.linspace(-1, 1, 1000),
+                    weights,
+                    solver=solver,
+                    tol=1e-5,
+                ).ys
+                ** 2
+            ).mean()
 
         gradient = jax.jit(jax.grad(loss), static_argnums=1)
         compiled = gradient.lower(weights, HBVM()).compile()

@@ -26,7 +26,9 @@ def test_kepler_is_compiled_in_double_precision_with_no_setting_changed():
         return system.fun(t, y)
 
     for rtol in (1e-3, 1e-12):
-        sol = solve_ivp(fun, (0, system.t_end), system.y0, HBVM, rtol=rtol, atol=rtol, jit=True)
+        sol = solve_ivp(
+            fun, (0, system.t_end), system.y0, HBVM, rtol=rtol, atol=rtol, jit=True
+        )
         assert models.energy_error(system, sol.y) < 1e-12
     assert_allclose(sol.y, models.kepler_orbit(0.6, sol.t), atol=1e-9)
     assert len(calls) < 0.01 * sol.nfev
@@ -39,7 +41,16 @@ def test_events_outputs_and_backward_time():
 
     event.terminal = 30
     t = -np.linspace(0, 40, 81)
-    sol = solve_ivp(spring, (0, -np.inf), [1, 0], t_eval=t, dense_output=True, events=event, args=(2.0,), **TIGHT)
+    sol = solve_ivp(
+        spring,
+        (0, -np.inf),
+        [1, 0],
+        t_eval=t,
+        dense_output=True,
+        events=event,
+        args=(2.0,),
+        **TIGHT,
+    )
     assert_allclose(sol.t_events[0], -np.pi / 2 * np.arange(0.5, 30), atol=1e-9)
     assert_allclose(sol.y[0], np.cos(2 * t), atol=1e-9)
     assert_allclose(sol.sol(t), sol.y)
@@ -64,7 +75,10 @@ def test_a_second_call_reuses_the_code_and_no_value(monkeypatch):
 def test_fixed_steps_are_those_of_the_python_stepper(options):
     system = models.kepler(0.8)
     plain, compiled = (
-        solve_ivp(system.fun, (0.3, 7), system.y0, HBVM, fixed_step=0.1, jit=jit, **options) for jit in (False, True)
+        solve_ivp(
+            system.fun, (0.3, 7), system.y0, HBVM, fixed_step=0.1, jit=jit, **options
+        )
+        for jit in (False, True)
     )
     assert compiled.success
     assert_array_equal(compiled.t, plain.t)
@@ -74,14 +88,18 @@ def test_fixed_steps_are_those_of_the_python_stepper(options):
 def test_energy_does_not_drift():
     system = models.HENON_HEILES._replace(y0=np.array([0.2, 0, 0.1, 0.3]))
     t = np.linspace(0, 1e5, 201)
-    sol = solve_ivp(system.fun, (0, 1e5), system.y0, HBVM, t, k=9, s=6, fixed_step=0.5, jit=True)
+    sol = solve_ivp(
+        system.fun, (0, 1e5), system.y0, HBVM, t, k=9, s=6, fixed_step=0.5, jit=True
+    )
     # A drift of 1e-18 a step would reach 2e-13.
     assert models.energy_error(system, sol.y) < 7e-14
 
 
 def test_stiffness():
     fun, t_end, y0 = models.STIFF["van_der_pol"]
-    plain, compiled = (solve_ivp(fun, (0, t_end), y0, **TIGHT | {"jit": jit}) for jit in (False, True))
+    plain, compiled = (
+        solve_ivp(fun, (0, t_end), y0, **TIGHT | {"jit": jit}) for jit in (False, True)
+    )
     assert_allclose(compiled.y[:, -1], plain.y[:, -1], atol=1e-8)
     assert compiled.nlu > compiled.njev > 0
     assert len(compiled.t) < 2 * len(plain.t)
@@ -89,13 +107,24 @@ def test_stiffness():
 
 def test_jumps():
     t = np.linspace(0, 20, 99)
-    sol = solve_ivp(lambda t, y: [np.sign(np.sin(np.pi * t))], (0, 20), [0], t_eval=t, max_step=0.9, **TIGHT)
+    sol = solve_ivp(
+        lambda t, y: [np.sign(np.sin(np.pi * t))],
+        (0, 20),
+        [0],
+        t_eval=t,
+        max_step=0.9,
+        **TIGHT,
+    )
     assert_allclose(sol.y[0], 1 - abs(t % 2 - 1), atol=1e-9)
 
 
 @pytest.mark.parametrize(
     ("fun", "cause"),
-    [(lambda t, y: y * y, "blows up"), (lambda t, y: [np.sqrt(1 - t)], "NaN"), (lambda t, y: -np.sign(y), "chatters")],
+    [
+        (lambda t, y: y * y, "blows up"),
+        (lambda t, y: [np.sqrt(1 - t)], "NaN"),
+        (lambda t, y: -np.sign(y), "chatters"),
+    ],
 )
 def test_failures_read_as_they_do_without(fun, cause):
     sol = solve_ivp(fun, (0, 2), [1.0], HBVM, jit=True)
@@ -106,13 +135,22 @@ def test_failures_read_as_they_do_without(fun, cause):
 def test_a_jax_function_and_a_complex_vectorized_one():
     sol = solve_ivp(lambda t, y: jnp.sin(y), (0, 3), [1.0], **TIGHT)
     assert_allclose(sol.y[0], 2 * np.arctan(np.tan(0.5) * np.exp(sol.t)), atol=1e-9)
-    sol = solve_ivp(lambda t, y: 1j * t[None] * y, (0, 3), [1 + 0j, 2j], vectorized="stages", **TIGHT)
+    sol = solve_ivp(
+        lambda t, y: 1j * t[None] * y,
+        (0, 3),
+        [1 + 0j, 2j],
+        vectorized="stages",
+        **TIGHT,
+    )
     assert_allclose(sol.y, np.outer([1, 2j], np.exp(0.5j * sol.t**2)), atol=1e-9)
 
 
 def test_a_function_that_behaves_differently_when_traced_is_refused():
     rng = np.random.default_rng(0)
-    for fun in (lambda t, y: y * (1 + isinstance(y, np.ndarray) * t), lambda t, y: y + rng.normal()):
+    for fun in (
+        lambda t, y: y * (1 + isinstance(y, np.ndarray) * t),
+        lambda t, y: y + rng.normal(),
+    ):
         with pytest.raises(ValueError, match="as written it gives"):
             solve_ivp(fun, (0, 1), [1.0], **TIGHT)
 
@@ -135,10 +173,24 @@ def test_delays():
         return y[0] + 0.5
 
     t = np.linspace(0, 6, 25)
-    options = {"rtol": 1e-10, "atol": 1e-10, "jit": True, "dense_output": True, "events": event}
+    options = {
+        "rtol": 1e-10,
+        "atol": 1e-10,
+        "jit": True,
+        "dense_output": True,
+        "events": event,
+    }
     for rate, max_step in [(1.0, np.inf), (2.0, 4e-4)]:
         sol = solve_dde(
-            lambda t, y, z, rate: -rate * z[0], (0, 6 / rate), lambda t: [0.5], [1 / rate], t / rate, args=(rate,), y0=[2], max_step=max_step, **options
+            lambda t, y, z, rate: -rate * z[0],
+            (0, 6 / rate),
+            lambda t: [0.5],
+            [1 / rate],
+            t / rate,
+            args=(rate,),
+            y0=[2],
+            max_step=max_step,
+            **options,
         )
         assert_allclose(sol.y[0], unit_delay(t, 1, 0.5, 2), atol=1e-9)
         assert_allclose(sol.sol(sol.t_events[0]), -0.5)
@@ -146,14 +198,32 @@ def test_delays():
 
 
 def test_a_failing_delay_equation_keeps_its_solution():
-    sol = solve_dde(lambda t, y, z: y * y * z[0], (0, 2), 1.0, [5], jit=True, iteration="fixed_point")
+    sol = solve_dde(
+        lambda t, y, z: y * y * z[0],
+        (0, 2),
+        1.0,
+        [5],
+        jit=True,
+        iteration="fixed_point",
+    )
     assert "blows up" in sol.message
     assert sol.t[-1] == pytest.approx(1, abs=1e-3)
 
 
 def test_what_compiled_delays_cannot_run_is_refused_by_name():
-    good = {"fun": lambda t, y, z: -z[0], "t_span": (1, 2), "history": 1.0, "delays": [1]}
+    good = {
+        "fun": lambda t, y, z: -z[0],
+        "t_span": (1, 2),
+        "history": 1.0,
+        "delays": [1],
+    }
     earlier = solve_dde(**good | {"t_span": (0, 1)}, dense_output=True).sol
-    for name, value in [("delays", [lambda t, y: 1]), ("history", earlier), ("jac", [[0.0]])]:
-        with pytest.raises(ValueError, match=f"`jit=True` cannot be used with.*`{name}`"):
+    for name, value in [
+        ("delays", [lambda t, y: 1]),
+        ("history", earlier),
+        ("jac", [[0.0]]),
+    ]:
+        with pytest.raises(
+            ValueError, match=f"`jit=True` cannot be used with.*`{name}`"
+        ):
             solve_dde(**good | {name: value}, jit=True)

@@ -27,14 +27,28 @@ def test_twelve_models(name):
 
 
 @pytest.mark.parametrize(("time", "state"), [(1e-9, 1e-15), (3e7, 1e20)])
-@pytest.mark.parametrize("name", ["seeded_epidemic", "self_repressor", "vanishing_lag", "queue_with_floor", "brief_stimulus", "fast_binding"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "seeded_epidemic",
+        "self_repressor",
+        "vanishing_lag",
+        "queue_with_floor",
+        "brief_stimulus",
+        "fast_binding",
+    ],
+)
 def test_at_any_scale(name, time, state):
     func, g, tt, fargs = MODELS[name]
 
     def scaled(Y, t, *args):
-        return np.multiply(func(lambda u: Y(u * time) / state, t / time, *args), state / time)
+        return np.multiply(
+            func(lambda u: Y(u * time) / state, t / time, *args), state / time
+        )
 
-    result = ddeint(scaled, lambda t: np.multiply(g(t / time), state), np.multiply(tt, time), fargs)
+    result = ddeint(
+        scaled, lambda t: np.multiply(g(t / time), state), np.multiply(tt, time), fargs
+    )
     assert reference_error(name, result / state) < 1e-6
 
 
@@ -56,17 +70,27 @@ _STORED = np.array([1.0, 1.0])
 )
 def test_kinds_of_history(g, columns):
     result = ddeint(func=feedback, g=g, tt=TT)
-    assert (result.shape, result.dtype, result.flags.writeable) == ((41, columns), float, True)
+    assert (result.shape, result.dtype, result.flags.writeable) == (
+        (41, columns),
+        float,
+        True,
+    )
     assert_allclose(result, EXACT.repeat(columns, 1), atol=1e-8)
 
 
 def test_complex_history():
-    result = ddeint(lambda Y, t: 1j * np.exp(0.1j) * Y(t - 0.1), lambda t: np.exp(1j * t), TT)
+    result = ddeint(
+        lambda Y, t: 1j * np.exp(0.1j) * Y(t - 0.1), lambda t: np.exp(1j * t), TT
+    )
     assert_allclose(result[:, 0], np.exp(1j * TT), atol=1e-7)
 
 
 def test_a_history_that_jumps_at_the_start():
-    assert_allclose(ddeint(feedback, lambda t: 2 if t == 0 else 0.5, TT)[:, 0], unit_delay(TT, 1, 0.5, 2), atol=1e-8)
+    assert_allclose(
+        ddeint(feedback, lambda t: 2 if t == 0 else 0.5, TT)[:, 0],
+        unit_delay(TT, 1, 0.5, 2),
+        atol=1e-8,
+    )
 
 
 def test_what_Y_returns():
@@ -85,7 +109,9 @@ def test_what_Y_returns():
         return -Y(t - 1)[0], -Y(t - 1)[1:]
 
     assert_allclose(ddeint(scalar, lambda t: 1, TT), EXACT, atol=1e-8)
-    assert_allclose(ddeint(vector, lambda t: _STORED, TT), EXACT.repeat(2, 1), atol=1e-8)
+    assert_allclose(
+        ddeint(vector, lambda t: _STORED, TT), EXACT.repeat(2, 1), atol=1e-8
+    )
     assert_array_equal(_STORED, 1)
 
 
@@ -96,14 +122,24 @@ def test_the_interpolator_joins_the_outputs():
     assert_allclose(ddeint(func, lambda t: 0, TT)[:, 0], TT, atol=1e-8)
 
 
-@pytest.mark.parametrize("tt", [range(5), (0, 0.5, 4), [0, 0, 1, 1, 2], [0, 3, 1], [0], np.arange(4)])
+@pytest.mark.parametrize(
+    "tt", [range(5), (0, 0.5, 4), [0, 0, 1, 1, 2], [0, 3, 1], [0], np.arange(4)]
+)
 def test_kinds_of_times(tt):
-    assert_allclose(ddeint(feedback, lambda t: 1, tt)[:, 0], unit_delay(np.array(tt)), atol=1e-8)
+    assert_allclose(
+        ddeint(feedback, lambda t: 1, tt)[:, 0], unit_delay(np.array(tt)), atol=1e-8
+    )
 
 
-@pytest.mark.parametrize("fargs", [(1, 1), [1, 1], {"a": 1, "b": 1}.values(), np.ones(2), None, (), 0])
+@pytest.mark.parametrize(
+    "fargs", [(1, 1), [1, 1], {"a": 1, "b": 1}.values(), np.ones(2), None, (), 0]
+)
 def test_kinds_of_fargs(fargs):
-    assert_allclose(ddeint(lambda Y, t, a=1, b=1: -a * Y(t - b), lambda t: 1, TT, fargs), EXACT, atol=1e-8)
+    assert_allclose(
+        ddeint(lambda Y, t, a=1, b=1: -a * Y(t - b), lambda t: 1, TT, fargs),
+        EXACT,
+        atol=1e-8,
+    )
 
 
 def test_no_call_goes_past_its_end():
@@ -125,13 +161,21 @@ def test_no_call_goes_past_its_end():
 def test_no_pulse_on_the_grid_is_missed(width, start):
     tt, on = np.linspace(0, 100, 5001), 61.397
     off = on + 0.02 * width
-    result = ddeint(lambda Y, t: (on < t < off) - 0.01 * Y(t), lambda t: start, tt)[:, 0]
-    charge = 100 * (np.exp(0.01 * np.minimum(off - tt, 0)) - np.exp(0.01 * np.minimum(on - tt, 0)))
+    result = ddeint(lambda Y, t: (on < t < off) - 0.01 * Y(t), lambda t: start, tt)[
+        :, 0
+    ]
+    charge = 100 * (
+        np.exp(0.01 * np.minimum(off - tt, 0)) - np.exp(0.01 * np.minimum(on - tt, 0))
+    )
     assert_allclose(result, start * np.exp(-0.01 * tt) + charge, atol=1e-8)
 
 
 def test_a_smooth_pulse_on_the_grid_is_not_missed():
-    result = ddeint(lambda Y, t: np.exp(-(((t - 70.003) / 0.01) ** 2)), lambda t: 0, np.linspace(0, 100, 5001))
+    result = ddeint(
+        lambda Y, t: np.exp(-(((t - 70.003) / 0.01) ** 2)),
+        lambda t: 0,
+        np.linspace(0, 100, 5001),
+    )
     assert result[-1, 0] == pytest.approx(0.01 * np.sqrt(np.pi), rel=1e-7)
 
 
@@ -149,7 +193,11 @@ def test_a_delay_that_switches_on_is_learned():
 
 def test_a_staircase_history():
     steps = np.random.default_rng(0).random(21)
-    result = ddeint(lambda Y, t: Y(t - 1), lambda t: steps[int(20 * (t + 1))], np.linspace(0, 1, 101))
+    result = ddeint(
+        lambda Y, t: Y(t - 1),
+        lambda t: steps[int(20 * (t + 1))],
+        np.linspace(0, 1, 101),
+    )
     assert result[-1, 0] == pytest.approx(steps[20] + steps[:20].mean(), abs=1e-7)
 
 
@@ -166,7 +214,15 @@ def test_fractional_powers_down_a_chain_that_starts_at_zero(power):
 
     tt = np.linspace(0, 6, 61)
     result = ddeint(lambda Y, t: slope(Y(t), Y(t - 0.5), power), lambda t: [0] * 4, tt)
-    exact = solve_dde(lambda t, y, z: slope(y, abs(z[0]), pow), (0, 6), [0] * 4, [0.5], tt, rtol=1e-11, atol=1e-13)
+    exact = solve_dde(
+        lambda t, y, z: slope(y, abs(z[0]), pow),
+        (0, 6),
+        [0] * 4,
+        [0.5],
+        tt,
+        rtol=1e-11,
+        atol=1e-13,
+    )
     assert_allclose(result, exact.y.T, atol=1e-7)
 
 
@@ -176,7 +232,11 @@ def test_a_tank_that_runs_dry():
 
 
 def test_a_component_that_is_only_rounding_error():
-    result = ddeint(lambda Y, t: [-Y(t - 1)[0], np.sin(t) ** 2 + np.cos(t) ** 2 - 1], lambda t: [1, 0], TT)
+    result = ddeint(
+        lambda Y, t: [-Y(t - 1)[0], np.sin(t) ** 2 + np.cos(t) ** 2 - 1],
+        lambda t: [1, 0],
+        TT,
+    )
     assert_allclose(result, EXACT * [1, 0], atol=1e-8)
 
 
@@ -186,7 +246,9 @@ def test_a_deep_trough_keeps_its_relative_accuracy():
 
     tt = np.linspace(0, 40, 400)
     exact = solve_ivp(slope, (0, 40), [20, 1], "DOP853", tt, rtol=1e-12, atol=1e-30).y.T
-    assert_allclose(ddeint(lambda Y, t: slope(t, Y(t)), lambda t: [20, 1], tt), exact, atol=2e-5)
+    assert_allclose(
+        ddeint(lambda Y, t: slope(t, Y(t)), lambda t: [20, 1], tt), exact, atol=2e-5
+    )
 
 
 def test_stiff_with_a_short_delay():
@@ -194,17 +256,33 @@ def test_stiff_with_a_short_delay():
 
     def func(Y, t):
         calls.append(t)
-        return np.cos(t) - 1e5 * (Y(t) - np.sin(t)) - 5e4 * (Y(t - 1e-4) - np.sin(t - 1e-4))
+        return (
+            np.cos(t)
+            - 1e5 * (Y(t) - np.sin(t))
+            - 5e4 * (Y(t - 1e-4) - np.sin(t - 1e-4))
+        )
 
     assert_allclose(ddeint(func, np.sin, TT)[:, 0], np.sin(TT), atol=1e-7)
     assert len(calls) < 20_000
 
 
 def test_options(capsys):
-    assert_allclose(ddeint(feedback, lambda t: 1, TT, rtol=1e-13, atol=1e-14, delays=[1], progress=True), EXACT, atol=1e-13)
+    assert_allclose(
+        ddeint(
+            feedback, lambda t: 1, TT, rtol=1e-13, atol=1e-14, delays=[1], progress=True
+        ),
+        EXACT,
+        atol=1e-13,
+    )
     assert "100%" in capsys.readouterr().err
     coarse = ddeint(feedback, lambda t: 1, TT, k=1, s=1, fixed_step=0.5)
-    assert_allclose(coarse, solve_dde(lambda t, y, z: -z[0], (0, 4), 1, [1], TT, k=1, s=1, fixed_step=0.5).y.T, atol=1e-14)
+    assert_allclose(
+        coarse,
+        solve_dde(
+            lambda t, y, z: -z[0], (0, 4), 1, [1], TT, k=1, s=1, fixed_step=0.5
+        ).y.T,
+        atol=1e-14,
+    )
     assert abs(coarse - EXACT).max() > 1e-3
 
 

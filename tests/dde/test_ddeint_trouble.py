@@ -59,7 +59,11 @@ class Integrator:
 # Maker of the function, solution, word in the warning.
 SCRIPTS = {
     "sign": (lambda: lambda Y, t: -np.sign(Y(t)), np.maximum(1 - TT, 0), "chatters"),
-    "pushed against a floor": (lambda: lambda Y, t: -2 if Y(t) > 0 else 1, np.maximum(1 - 2 * TT, 0), "chatters"),
+    "pushed against a floor": (
+        lambda: lambda Y, t: -2 if Y(t) > 0 else 1,
+        np.maximum(1 - 2 * TT, 0),
+        "chatters",
+    ),
     "noise": (noisy, unit_delay(TT), "noise"),
     "noise later": (noisy_later, unit_delay(TT), "noise"),
     "latched flag": (latched_flag, 2.5 - abs(TT - 1.5), "memory"),
@@ -91,7 +95,9 @@ def test_writes_that_do_not_feed_back_are_harmless_and_kept():
         return scratch
 
     stats = {"calls": 0}
-    assert_allclose(ddeint(func, lambda t: 1, TT, (stats,))[:, 0], unit_delay(TT), atol=1e-8)
+    assert_allclose(
+        ddeint(func, lambda t: 1, TT, (stats,))[:, 0], unit_delay(TT), atol=1e-8
+    )
     assert len(log) == stats["calls"] > len(TT)
 
 

@@ -26,22 +26,32 @@ def test_polynomial_matches_numpys_legendre_series(seed, s):
     gamma, c = rng.normal(size=(1, s)), rng.random(7)
     slope = as_series(gamma[0])
     assert_allclose(polynomial.differentiate(ops, gamma, c)[0], slope(c), atol=1e-11)
-    assert_allclose(polynomial.evaluate(ops, np.ones(1), gamma, c)[0], 1 + slope.integ(lbnd=0)(c), atol=1e-13)
+    assert_allclose(
+        polynomial.evaluate(ops, np.ones(1), gamma, c)[0],
+        1 + slope.integ(lbnd=0)(c),
+        atol=1e-13,
+    )
 
 
 @given(seeds, st.floats(0.01, 1))
 def test_restriction_is_the_same_polynomial(seed, ratio):
     gamma, c = np.random.default_rng(seed).normal(size=(1, 5)), np.linspace(0, 1, 6)
     part = polynomial.restrict(ops, make_method(6, 5), gamma, ratio)
-    assert_allclose(as_series(part[0])(c), ratio * as_series(gamma[0])(ratio * c), atol=1e-12)
+    assert_allclose(
+        as_series(part[0])(c), ratio * as_series(gamma[0])(ratio * c), atol=1e-12
+    )
 
 
 @given(st.floats(0.2, 2))
 def test_the_guess_continues_a_smooth_slope(ratio):
     method, c = make_method(8, 8), np.linspace(0, 1, 5)
     gamma = np.exp(0.2 * method.nodes)[None] @ method.project.high
-    guess = polynomial.extrapolate(ops, gamma, measure(ops, np.ones(1), gamma).profile, ratio)
-    assert_allclose(as_series(guess[0])(c), ratio * np.exp(0.2 * (1 + ratio * c)), rtol=1e-6)
+    guess = polynomial.extrapolate(
+        ops, gamma, measure(ops, np.ones(1), gamma).profile, ratio
+    )
+    assert_allclose(
+        as_series(guess[0])(c), ratio * np.exp(0.2 * (1 + ratio * c)), rtol=1e-6
+    )
 
 
 @given(seeds, st.sampled_from([(2, 3), (30, 5), (4, 32)]), st.booleans())

@@ -36,11 +36,20 @@ def test_correctly_rounded(k, s):
     with mpmath.workdps(40):
         L = mpmath.legendre
         picks = [0, 1, k // 3, k - 1]
-        x = [mpmath.findroot(lambda x: L(k, x), (2 * c[i] - 1, 2 * c[i] - 1 + 1e-12)) for i in picks]
+        x = [
+            mpmath.findroot(lambda x: L(k, x), (2 * c[i] - 1, 2 * c[i] - 1 + 1e-12))
+            for i in picks
+        ]
         w = [(1 - u * u) / (k * L(k - 1, u)) ** 2 for u in x]
         exact = [
             [
-                wj * (xi + 1 + sum((L(m + 1, xi) - L(m - 1, xi)) * L(m, xj) for m in range(1, s))) / 2
+                wj
+                * (
+                    xi
+                    + 1
+                    + sum((L(m + 1, xi) - L(m - 1, xi)) * L(m, xj) for m in range(1, s))
+                )
+                / 2
                 for xj, wj in zip(x, w, strict=True)
             ]
             for xi in x
@@ -96,6 +105,10 @@ def test_rounding_of_the_matrices_has_no_bias():
     matrix = make_method(9, 6).integrate
     phase, total, count = 0.0, 0.0, 4000
     for _ in range(count):
-        total = total + (matrix.rounded(numpy_ops, phase, np.dtype(float)) - matrix.high)
+        total = total + (
+            matrix.rounded(numpy_ops, phase, np.dtype(float)) - matrix.high
+        )
         phase = next_phase(phase)
-    assert (abs(total / count - matrix.low) <= 2e-3 * np.spacing(abs(matrix.high))).all()
+    assert (
+        abs(total / count - matrix.low) <= 2e-3 * np.spacing(abs(matrix.high))
+    ).all()

@@ -22,12 +22,21 @@ def circle(t):
 @pytest.mark.parametrize("fixed_step", [None, 0.3])
 @pytest.mark.parametrize("span", [(0, 5), (5, -2)])
 def test_dense_output_in_both_directions(span, fixed_step):
-    sol = solve_ivp(oscillator, span, circle(span[0]), dense_output=True, fixed_step=fixed_step, **TIGHT)
+    sol = solve_ivp(
+        oscillator,
+        span,
+        circle(span[0]),
+        dense_output=True,
+        fixed_step=fixed_step,
+        **TIGHT,
+    )
     t = np.linspace(*span, 77)
     assert sol.t[-1] == span[1]
     assert_allclose(sol.sol(t), circle(t), atol=1e-9)
     assert sol.sol(1).shape == (2,)
-    for piece, start, end in zip(sol.sol.interpolants, sol.y.T, sol.y.T[1:], strict=False):
+    for piece, start, end in zip(
+        sol.sol.interpolants, sol.y.T, sol.y.T[1:], strict=False
+    ):
         assert_array_equal(piece(piece.t_old), start)
         assert_array_equal(piece(piece.t), end)
 
@@ -37,7 +46,14 @@ def test_a_terminal_event_ends_an_infinite_span():
         return y[0] - level
 
     event.terminal, event.direction = 2, 1
-    sol = solve_ivp(lambda t, y, level: oscillator(t, y), (0, np.inf), [1, 0], events=event, args=(0.5,), **TIGHT)
+    sol = solve_ivp(
+        lambda t, y, level: oscillator(t, y),
+        (0, np.inf),
+        [1, 0],
+        events=event,
+        args=(0.5,),
+        **TIGHT,
+    )
     assert sol.status == 1
     assert_allclose(sol.t_events[0], np.pi * np.array([5, 11]) / 3, atol=1e-9)
 
@@ -59,13 +75,32 @@ def test_empty_spans_and_states(span, y0):
 def test_complex_states_need_not_be_holomorphic(vectorized):
     y0 = np.array([1 + 1j, 2j])
     t = np.linspace(0, 3, 9)
-    sol = solve_ivp(lambda t, y: 1j * abs(y) ** 2 * y, (0, 3), y0, t_eval=t, vectorized=vectorized, **TIGHT)
-    assert_allclose(sol.y, y0[:, None] * np.exp(1j * np.outer(abs(y0) ** 2, t)), atol=1e-8)
+    sol = solve_ivp(
+        lambda t, y: 1j * abs(y) ** 2 * y,
+        (0, 3),
+        y0,
+        t_eval=t,
+        vectorized=vectorized,
+        **TIGHT,
+    )
+    assert_allclose(
+        sol.y, y0[:, None] * np.exp(1j * np.outer(abs(y0) ** 2, t)), atol=1e-8
+    )
 
 
 def test_array_tolerances():
     def steps(tolerance):
-        return len(solve_ivp(lambda t, y: [1, np.cos(20 * t)], (0, 9), [0, 0], HBVM, s=3, rtol=tolerance, atol=tolerance).t)
+        return len(
+            solve_ivp(
+                lambda t, y: [1, np.cos(20 * t)],
+                (0, 9),
+                [0, 0],
+                HBVM,
+                s=3,
+                rtol=tolerance,
+                atol=tolerance,
+            ).t
+        )
 
     assert steps([1e-8, 1e-3]) == pytest.approx(steps(1e-3), rel=0.1)
     assert steps([1e-3, 1e-8]) > 5 * steps(1e-3)
@@ -79,11 +114,22 @@ def test_first_step_and_max_step():
 
 @pytest.mark.parametrize(
     ("t0", "t_end", "h", "steps"),
-    [(0, 300, 0.1, 3000), (0.7, -0.2, 0.3, 3), (0, 1 + 1e-9, 0.1, 10), (0, 1.05, 0.1, 11), (1e9, 1e9 + 1, 0.1, 10), (0, 0.01, 1, 1)],
+    [
+        (0, 300, 0.1, 3000),
+        (0.7, -0.2, 0.3, 3),
+        (0, 1 + 1e-9, 0.1, 10),
+        (0, 1.05, 0.1, 11),
+        (1e9, 1e9 + 1, 0.1, 10),
+        (0, 0.01, 1, 1),
+    ],
 )
 def test_fixed_steps_land_on_the_grid_with_no_sliver(t0, t_end, h, steps):
-    sol = solve_ivp(lambda t, y: [1.0], (t0, t_end), [0.0], HBVM, fixed_step=h, k=1, s=1)
-    assert_array_equal(sol.t, [*(t0 + np.arange(steps) * np.copysign(h, t_end - t0)), t_end])
+    sol = solve_ivp(
+        lambda t, y: [1.0], (t0, t_end), [0.0], HBVM, fixed_step=h, k=1, s=1
+    )
+    assert_array_equal(
+        sol.t, [*(t0 + np.arange(steps) * np.copysign(h, t_end - t0)), t_end]
+    )
     assert sol.y[0, -1] == pytest.approx(t_end - t0, abs=4 * np.spacing(t_end))
 
 
@@ -113,12 +159,18 @@ def test_vectorized_functions_get_columns(vectorized):
         return robertson(t, y)
 
     sol = solve_ivp(fun, (0, 10), [1.0, 0, 0], vectorized=vectorized, **TIGHT)
-    assert_allclose(sol.y[:, -1], solve_ivp(robertson, (0, 10), [1.0, 0, 0], **TIGHT).y[:, -1], rtol=1e-8)
+    assert_allclose(
+        sol.y[:, -1],
+        solve_ivp(robertson, (0, 10), [1.0, 0, 0], **TIGHT).y[:, -1],
+        rtol=1e-8,
+    )
     assert sol.nfev == sum(widths)
     assert np.mean(widths) > (5 if vectorized == "stages" else 1)
 
 
-@pytest.mark.parametrize("options", [{"min_step": 1}, {"fixed_step": 0.5, "first_step": 0.1}])
+@pytest.mark.parametrize(
+    "options", [{"min_step": 1}, {"fixed_step": 0.5, "first_step": 0.1}]
+)
 def test_unused_options_warn_at_the_callers_line(options):
     with pytest.warns(UserWarning, match=r"no effect.*`(min|first)_step`") as caught:
         solve_ivp(oscillator, (0, 1), [1, 0], HBVM, **options)
@@ -134,7 +186,15 @@ def test_too_small_rtol_warns():
 @pytest.mark.parametrize("fixed_step", [None, 0.25])
 def test_stepping_by_hand(fixed_step):
     y0 = np.array([1.0, 0])
-    solver = HBVM(fun=oscillator, t0=0, y0=y0, t_bound=np.inf, rtol=1e-10, atol=1e-10, fixed_step=fixed_step)
+    solver = HBVM(
+        fun=oscillator,
+        t0=0,
+        y0=y0,
+        t_bound=np.inf,
+        rtol=1e-10,
+        atol=1e-10,
+        fixed_step=fixed_step,
+    )
     assert "jac" in inspect.signature(HBVM).parameters
     assert (solver.n, solver.status, solver.step_size) == (2, "running", None)
     assert solver.step() is None

@@ -30,8 +30,12 @@ def test_energy_is_conserved_with_no_options(name, rtol):
 
 
 @pytest.mark.parametrize("matching_atol", [False, True])
-@pytest.mark.parametrize(("time", "q", "p"), [(3e7, 1.5e11, 2e29), (1e-15, 1e-10, 1e-24), (1, 1e-20, 1e20)])
-@pytest.mark.parametrize("system", [models.kepler(0.9, 5), models.DOUBLE_PENDULUM._replace(t_end=20)])
+@pytest.mark.parametrize(
+    ("time", "q", "p"), [(3e7, 1.5e11, 2e29), (1e-15, 1e-10, 1e-24), (1, 1e-20, 1e20)]
+)
+@pytest.mark.parametrize(
+    "system", [models.kepler(0.9, 5), models.DOUBLE_PENDULUM._replace(t_end=20)]
+)
 def test_in_any_units(system, time, q, p, matching_atol):
     units = np.array([q, q, p, p])
     system = models.rescaled(system, time, units)
@@ -41,7 +45,9 @@ def test_in_any_units(system, time, q, p, matching_atol):
 
 def test_a_huge_bystander_does_not_hide_the_rest():
     pendulum = models.PENDULUM
-    sol = solve_ivp(lambda t, y: [*pendulum.fun(t, y), 1e20], (0, 100), [2, 0, 1e30], HBVM)
+    sol = solve_ivp(
+        lambda t, y: [*pendulum.fun(t, y), 1e20], (0, 100), [2, 0, 1e30], HBVM
+    )
     assert energy_error(pendulum, sol.y[:2]) < 1e-13
 
 
@@ -90,7 +96,12 @@ def test_a_stiff_spring_pendulum_is_never_damped(polar):
 
     def angular(t, y):
         r, a, dr, da = y
-        return [dr, da, r * da * da - 1e6 * (r - 1) + np.cos(a), -(np.sin(a) + 2 * dr * da) / r]
+        return [
+            dr,
+            da,
+            r * da * da - 1e6 * (r - 1) + np.cos(a),
+            -(np.sin(a) + 2 * dr * da) / r,
+        ]
 
     y0 = [1, np.pi / 2, 0, 0] if polar else [1.0, 0, 0, 0]
     sol = solve_ivp(angular if polar else cartesian, (0, 3), y0, HBVM)

@@ -14,7 +14,14 @@ from ..models import oscillator
 @pytest.mark.parametrize("fixed_step", [None, 0.125])
 @pytest.mark.parametrize("onset", [-1, 0, 0.5])
 def test_nan_fails_with_time_and_cause(onset, fixed_step):
-    sol = solve_ivp(lambda t, y: [np.nan if t > onset else 1], (0, 1), [0.0], HBVM, fixed_step=fixed_step, dense_output=True)
+    sol = solve_ivp(
+        lambda t, y: [np.nan if t > onset else 1],
+        (0, 1),
+        [0.0],
+        HBVM,
+        fixed_step=fixed_step,
+        dense_output=True,
+    )
     assert sol.status == -1
     assert f"t = {float(sol.t[-1])!r}" in sol.message
     assert "NaN" in sol.message
@@ -45,7 +52,9 @@ def test_a_pole_in_time_is_not_crossed():
 
 @pytest.mark.parametrize("tol", [1e-6, 1e-12])
 def test_chatter_fails_rather_than_hangs(tol):
-    sol = solve_ivp(lambda t, y: 0.3 - np.sign(y), (0, 10), [1.0], HBVM, rtol=tol, atol=tol)
+    sol = solve_ivp(
+        lambda t, y: 0.3 - np.sign(y), (0, 10), [1.0], HBVM, rtol=tol, atol=tol
+    )
     assert "chatters" in sol.message
     assert sol.t[-1] == pytest.approx(1 / 0.7, abs=1e-2)
 
@@ -63,20 +72,32 @@ def test_the_users_exceptions_come_through():
         solve_ivp(lambda t, y: [math.sqrt(0.5 - t)], (0, 1), [1.0], HBVM)
 
 
-@pytest.mark.parametrize("options", [{}, {"quadrature": "lobatto"}, {"damping": True, "iteration": "newton"}, {"fixed_step": 3e-5}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"quadrature": "lobatto"},
+        {"damping": True, "iteration": "newton"},
+        {"fixed_step": 3e-5},
+    ],
+)
 @pytest.mark.parametrize("t_end", [1e-4, -1e-4])
 def test_never_called_outside_the_span(t_end, options):
     def fun(t, y):
         assert 0 <= t / t_end <= 1
         return 2 * y
 
-    assert solve_ivp(fun, (0, t_end), [1.0], HBVM, **options).y[0, -1] == pytest.approx(np.exp(2 * t_end))
+    assert solve_ivp(fun, (0, t_end), [1.0], HBVM, **options).y[0, -1] == pytest.approx(
+        np.exp(2 * t_end)
+    )
 
 
 @pytest.mark.parametrize("y0", [[0.0, 0.0], [1.0, 0.0]])
 def test_zero_slope(y0):
     with np.errstate(all="raise"):
-        sol = solve_ivp(lambda t, y: np.zeros(2), (0, 1e3), y0, HBVM, atol=0, dense_output=True)
+        sol = solve_ivp(
+            lambda t, y: np.zeros(2), (0, 1e3), y0, HBVM, atol=0, dense_output=True
+        )
     assert len(sol.t) < 10
     assert_array_equal(sol.y.T, [y0] * len(sol.t))
 
@@ -86,13 +107,20 @@ def test_zero_atol_and_a_component_that_stays_zero():
     assert_allclose(sol.y, [np.exp(-sol.t), 0 * sol.t], rtol=1e-7)
 
 
-@pytest.mark.parametrize(("time", "state"), [(1e-12, 1), (1, 1e-30), (1, 1e30), (1e15, 1e-200)])
+@pytest.mark.parametrize(
+    ("time", "state"), [(1e-12, 1), (1, 1e-30), (1, 1e30), (1e15, 1e-200)]
+)
 @pytest.mark.parametrize("name", ["kepler", "robertson"])
 def test_scales_do_not_matter(name, time, state):
-    base = models.kepler(0.5, 1) if name == "kepler" else models.System(models.robertson, np.array([1.0, 0, 0]), 100, None)
+    base = (
+        models.kepler(0.5, 1)
+        if name == "kepler"
+        else models.System(models.robertson, np.array([1.0, 0, 0]), 100, None)
+    )
     scaled = models.rescaled(base, time, state)
     plain, other = (
-        solve_ivp(s.fun, (0, s.t_end), s.y0, HBVM, rtol=1e-8, atol=1e-10 * unit) for s, unit in ((base, 1), (scaled, state))
+        solve_ivp(s.fun, (0, s.t_end), s.y0, HBVM, rtol=1e-8, atol=1e-10 * unit)
+        for s, unit in ((base, 1), (scaled, state))
     )
     assert_allclose(other.y[:, -1] / state, plain.y[:, -1], atol=1e-8)
     assert len(other.t) == pytest.approx(len(plain.t), rel=0.3)
@@ -102,7 +130,14 @@ def test_a_late_span():
     t0 = 1e9
     sol = solve_ivp(oscillator, (t0, t0 + 1), [1, 0], HBVM, rtol=1e-12, atol=1e-12)
     assert_allclose(sol.y[0], np.cos(sol.t - t0), atol=1e-11)
-    sol = solve_ivp(lambda t, y: [t > t0 + 0.3, y[0] > 0.2], (t0, t0 + 1), [0, 0], HBVM, rtol=1e-9, atol=1e-9)
+    sol = solve_ivp(
+        lambda t, y: [t > t0 + 0.3, y[0] > 0.2],
+        (t0, t0 + 1),
+        [0, 0],
+        HBVM,
+        rtol=1e-9,
+        atol=1e-9,
+    )
     assert_allclose(sol.y[:, -1], [0.7, 0.5], atol=30 * np.spacing(t0))
 
 
@@ -111,7 +146,15 @@ def test_an_event_on_the_mesh():
         return t - 0.5
 
     event.terminal = True
-    sol = solve_ivp(oscillator, (0, 1), [1, 0], HBVM, fixed_step=0.25, events=event, dense_output=True)
+    sol = solve_ivp(
+        oscillator,
+        (0, 1),
+        [1, 0],
+        HBVM,
+        fixed_step=0.25,
+        events=event,
+        dense_output=True,
+    )
     assert_array_equal(sol.t, [0, 0.25, 0.5])
     assert_array_equal(sol.t_events, [[0.5]])
 
@@ -129,13 +172,16 @@ def test_an_untidy_function(iteration, vectorized):
         return out
 
     clean, dirty = (
-        solve_ivp(f, (0, 9), [2, 0], HBVM, iteration=iteration, vectorized=vectorized) for f in (models.PENDULUM.fun, untidy)
+        solve_ivp(f, (0, 9), [2, 0], HBVM, iteration=iteration, vectorized=vectorized)
+        for f in (models.PENDULUM.fun, untidy)
     )
     assert_array_equal(dirty.y, clean.y)
 
 
 def test_a_function_in_single_precision():
-    sol = solve_ivp(lambda t, y: np.float32(oscillator(t, y)), (0, 20), [1, 0], HBVM, rtol=1e-5)
+    sol = solve_ivp(
+        lambda t, y: np.float32(oscillator(t, y)), (0, 20), [1, 0], HBVM, rtol=1e-5
+    )
     assert_allclose(sol.y[0], np.cos(sol.t), atol=1e-4)
     assert len(sol.t) < 100
 
@@ -178,7 +224,9 @@ def test_bad_options_are_named(options, name):
         HBVM(oscillator, 0, [1, 0], 1, **options)
 
 
-@pytest.mark.parametrize("slope", [1.0, [1.0], [1, 2, 3], [[1], [2]], None, [1j, 0], [1, [2]], "ab"])
+@pytest.mark.parametrize(
+    "slope", [1.0, [1.0], [1, 2, 3], [[1], [2]], None, [1j, 0], [1, [2]], "ab"]
+)
 def test_a_slope_of_the_wrong_kind(slope):
     with pytest.raises((TypeError, ValueError), match="`fun`"):
         HBVM(lambda t, y: slope, 0, [1, 0], 1)

@@ -17,7 +17,9 @@ def test_classic_problems(name):
     t = t_end * np.array([1e-6, 0.1, 0.6, 1])
     exact = solve_ivp(fun, (0, t_end), y0, "Radau", t, rtol=1e-10, atol=1e-16).y
     for rtol, atol in [(1e-3, 1e-6), (1e-8, 1e-12)]:
-        sol = solve_ivp(fun, (0, t_end), y0, HBVM, dense_output=True, rtol=rtol, atol=atol)
+        sol = solve_ivp(
+            fun, (0, t_end), y0, HBVM, dense_output=True, rtol=rtol, atol=atol
+        )
         assert sol.success
         assert len(sol.t) < 300
         assert sol.njev < 0.8 * len(sol.t)
@@ -46,7 +48,11 @@ def test_fixed_point_iteration_comes_back():
 def test_stiffness_that_vanishes_at_once():
     # An outdated Jacobian would freeze the solution on its old course.
     def fun(t, y):
-        return -(1e8 if t < 1 else 1) * (y - np.cos(t)) - np.sin(t) + 1e-3 * max(t - 1, 0) ** 4
+        return (
+            -(1e8 if t < 1 else 1) * (y - np.cos(t))
+            - np.sin(t)
+            + 1e-3 * max(t - 1, 0) ** 4
+        )
 
     sol = solve_ivp(fun, (0, 3), [1.0], HBVM, rtol=1e-7, atol=1e-7)
     exact = np.cos(3) + 1e-3 * (8 - 24 * np.exp(-2))
@@ -54,14 +60,18 @@ def test_stiffness_that_vanishes_at_once():
 
 
 def heat(n):
-    matrix = sp.diags([1.0, -2, 1], [-1, 0, 1], shape=(n, n), format="csr") * (n + 1) ** 2
+    matrix = (
+        sp.diags([1.0, -2, 1], [-1, 0, 1], shape=(n, n), format="csr") * (n + 1) ** 2
+    )
     mode = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
     rate = (2 * (n + 1) * np.sin(np.pi / (2 * n + 2))) ** 2
     return matrix, mode, rate
 
 
 @pytest.mark.parametrize("iteration", ["auto", "newton", "blended"])
-@pytest.mark.parametrize("kind", ["none", "array", "sparse", "function", "sparse function", "pattern"])
+@pytest.mark.parametrize(
+    "kind", ["none", "array", "sparse", "function", "sparse function", "pattern"]
+)
 def test_every_kind_of_jacobian(kind, iteration):
     matrix, mode, rate = heat(60)
     options = {
@@ -73,7 +83,15 @@ def test_every_kind_of_jacobian(kind, iteration):
         "pattern": {"jac_sparsity": matrix},
     }[kind]
     sol = solve_ivp(
-        lambda t, y, c: c * (matrix @ y), (0, 0.5), mode, HBVM, args=(1.0,), rtol=1e-8, atol=1e-10, iteration=iteration, **options
+        lambda t, y, c: c * (matrix @ y),
+        (0, 0.5),
+        mode,
+        HBVM,
+        args=(1.0,),
+        rtol=1e-8,
+        atol=1e-10,
+        iteration=iteration,
+        **options,
     )
     assert_allclose(sol.y, np.outer(mode, np.exp(-rate * sol.t)), atol=1e-7)
     assert len(sol.t) < 40
@@ -84,14 +102,22 @@ def test_every_kind_of_jacobian(kind, iteration):
 @pytest.mark.parametrize("jac", [None, [[-1e5 + 3j]], sp.csr_matrix([[-1e5 + 3j]])])
 def test_complex_and_stiff(jac):
     sol = solve_ivp(
-        lambda t, y: (-1e5 + 3j) * (y - np.exp(1j * t)) + 1j * np.exp(1j * t), (0, 5), [1 + 0j], HBVM, jac=jac, rtol=1e-8, atol=1e-8
+        lambda t, y: (-1e5 + 3j) * (y - np.exp(1j * t)) + 1j * np.exp(1j * t),
+        (0, 5),
+        [1 + 0j],
+        HBVM,
+        jac=jac,
+        rtol=1e-8,
+        atol=1e-8,
     )
     assert len(sol.t) < 40
     assert_allclose(sol.y[0], np.exp(1j * sol.t), atol=1e-7)
 
 
 def test_factors_are_reused_over_fixed_steps():
-    sol = solve_ivp(lambda t, y: [y[1], -1e6 * y[0]], (0, 4), [1.0, 0], HBVM, fixed_step=0.1)
+    sol = solve_ivp(
+        lambda t, y: [y[1], -1e6 * y[0]], (0, 4), [1.0, 0], HBVM, fixed_step=0.1
+    )
     assert sol.success
     assert 0 < sol.nlu <= 4
     assert np.ptp(sol.y[0] ** 2 + sol.y[1] ** 2 / 1e6) < 1e-13
@@ -99,7 +125,9 @@ def test_factors_are_reused_over_fixed_steps():
 
 def test_damping_is_never_automatic_for_fixed_steps_or_a_given_s():
     def first_step(**options):
-        return solve_ivp(lambda t, y: -1e9 * y, (0, 1), [1.0], HBVM, fixed_step=1, **options).y[0, -1]
+        return solve_ivp(
+            lambda t, y: -1e9 * y, (0, 1), [1.0], HBVM, fixed_step=1, **options
+        ).y[0, -1]
 
     assert first_step() == pytest.approx(1, abs=1e-5)
     assert first_step(damping=True) == pytest.approx(0, abs=1e-7)
@@ -108,7 +136,9 @@ def test_damping_is_never_automatic_for_fixed_steps_or_a_given_s():
 def test_sine_gordon_with_20000_unknowns():
     system, pattern = models.sine_gordon(10_000, t_end=2.0)
     tracemalloc.start()
-    sol = solve_ivp(system.fun, (0, system.t_end), system.y0, HBVM, jac_sparsity=pattern)
+    sol = solve_ivp(
+        system.fun, (0, system.t_end), system.y0, HBVM, jac_sparsity=pattern
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert sol.success
@@ -120,7 +150,9 @@ def test_sine_gordon_with_20000_unknowns():
 
 def test_a_dense_jacobian_that_would_not_fit():
     matrix, mode, _ = heat(20_000)
-    sol = solve_ivp(lambda t, y: matrix @ y, (0, 1), mode, HBVM, t_eval=[0, 1], conserve=False)
+    sol = solve_ivp(
+        lambda t, y: matrix @ y, (0, 1), mode, HBVM, t_eval=[0, 1], conserve=False
+    )
     assert not sol.success
     assert "jac_sparsity" in sol.message
     with pytest.raises(ValueError, match="jac_sparsity"):
@@ -129,6 +161,13 @@ def test_a_dense_jacobian_that_would_not_fit():
 
 @pytest.mark.parametrize("options", [{}, {"fixed_step": 0.1}])
 def test_forced_fixed_point_iteration_names_newton(options):
-    sol = solve_ivp(lambda t, y: -1e9 * (y - np.cos(t)), (0, 1), [1.0], HBVM, iteration="fixed_point", **options)
+    sol = solve_ivp(
+        lambda t, y: -1e9 * (y - np.cos(t)),
+        (0, 1),
+        [1.0],
+        HBVM,
+        iteration="fixed_point",
+        **options,
+    )
     assert not sol.success
     assert "newton" in sol.message
