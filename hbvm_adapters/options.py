@@ -153,6 +153,15 @@ def check_tolerance(name: str, value: Any, n: int) -> Array:
     return np.full(n, array)
 
 
+def _check_rtol(value: Any, n: int) -> Array:
+    rtol = check_tolerance("rtol", value, n)
+    if (rtol == math.inf).any():
+        raise ValueError("`rtol` must be finite.")
+    if (rtol < _SMALLEST_RTOL).any():
+        warn(f"`rtol` is too small for double precision; using {_SMALLEST_RTOL:.3g}.")
+    return np.maximum(rtol, _SMALLEST_RTOL)
+
+
 def _check_quadrature(quadrature: Any) -> Quadrature:
     allowed = f'"gauss", "lobatto" or up to {MAX_K} distinct nodes in [0, 1]'
     message = f"`quadrature` must be {allowed}; got {quadrature!r}."
@@ -216,13 +225,7 @@ def check_options(
     **extraneous: Any,
 ) -> Options:
     """Check the options for the state `y0`, and warn of those that have no effect."""
-    rtol = check_tolerance("rtol", rtol, y0.size)
-    atol = check_tolerance("atol", atol, y0.size)
-    if (rtol == math.inf).any():
-        raise ValueError("`rtol` must be finite.")
-    if (rtol < _SMALLEST_RTOL).any():
-        warn(f"`rtol` is too small for double precision; using {_SMALLEST_RTOL:.3g}.")
-        rtol = np.maximum(rtol, _SMALLEST_RTOL)
+    rtol, atol = _check_rtol(rtol, y0.size), check_tolerance("atol", atol, y0.size)
     max_step = check_length("max_step", max_step, finite=False)
     if first_step is not None:
         first_step = check_length("first_step", first_step)

@@ -99,7 +99,7 @@ DOUBLE_PENDULUM = System(
 
 
 def fermi_pasta_ulam(omega=50.0, t_end=10.0):
-    """Six masses between walls, joined by soft quartic and stiff linear springs in turn."""
+    """Six masses between walls, joined by quartic and stiff springs in turn."""
     stiff = np.arange(7) % 2 == 1
 
     def stretches(q):

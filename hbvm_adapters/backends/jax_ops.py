@@ -38,7 +38,9 @@ def loop(proceed: Callable[[T], Scalar], body: Callable[[T], T], x: T) -> T:
     def unpack(packed: tuple[Array, list[Array]]) -> T:
         scalars = map(lax.convert_element_type, packed[0], types)
         arrays = iter(packed[1])
-        return structure.unflatten([next(scalars if s else arrays) for s in alone])
+        return jax.tree.unflatten(
+            structure, [next(scalars if s else arrays) for s in alone]
+        )
 
     def step(packed: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         return pack(body(unpack(packed)))

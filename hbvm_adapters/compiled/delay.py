@@ -15,7 +15,7 @@ from ..engine.iterations import Lagged
 from ..engine.sizes import precision
 from ..engine.solve import Field
 from ..engine.span import Span
-from .march import Cursor, Limits
+from .state import Cursor, Limits
 
 
 class DelayEquation(NamedTuple):
@@ -83,7 +83,7 @@ class DelayEquation(NamedTuple):
         return self.stop_at(ahead.min(), t_end)[1]
 
     def stop_at(self, t: Scalar, t_end: Scalar) -> tuple[Scalar, Scalar]:
-        """Tell whether a stop is at `t`, up to rounding, and return the sharpest there."""
+        """Tell whether any stop is within rounding of `t`; return the sharpest."""
         stops = jnp.append(t_end, self.stops)
         same = (abs(stops - t) <= self._rounding(t)) | (stops == t)
         return same.any(), stops[same.argmax()]

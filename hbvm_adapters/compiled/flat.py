@@ -23,7 +23,8 @@ class Layout:
     """
 
     def __init__(self, state: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(state)
+        leaves = jax.tree.leaves(state)
+        self._structure: Any = jax.tree.structure(state)
         self._shapes = [jnp.shape(leaf) for leaf in leaves]
         self._dtypes = [_inexact(jnp.result_type(leaf)) for leaf in leaves]
         infos = [jnp.finfo(dtype) for dtype in self._dtypes or [jnp.result_type(float)]]

@@ -1,161 +1,26 @@
 """Many steps in one compiled loop, under the engine's step-size control."""
 
-from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..backends import Array, Scalar, jax_ops
 from ..dde.lookup import Record
-from ..engine import control, error, polynomial, summation
+from ..engine import control, polynomial, summation
 from ..engine.control import Pace
-from ..engine.iterations import Lagged
 from ..engine.links import Links
-from ..engine.method import Method, next_phase
+from ..engine.method import next_phase
 from ..engine.sizes import Sizes, measure, precision
-from ..engine.solve import Field, make_sweep, unbiasing_kick
+from ..engine.solve import make_sweep
 from ..engine.span import Span, make_span, rounding
+from ..engine.stopping import unbiasing_kick
 from .solve import Outcome, solve_step
+from .state import Cursor, Equation, Limits, Position, Settings, Status, Work, running
+from .verdict import Verdict, allowed_error, judge_adaptive, judge_fixed
 
 # Each rejected or stiff step adds one to a score, which then fades.
 _FADING = 0.75
 _TROUBLE = 3.2
-
-
-class Status(IntEnum):
-    """Why the loop has stopped, if not for lack of room or at the end of the span."""
-
-    RUNNING = 0
-    TROUBLE = 1
-    NONFINITE = 2
-    TOO_SMALL = 3
-    NO_CONVERGENCE = 4
-
-
-class Settings(NamedTuple):
-    """What is compiled in.
-
-    Attributes
-    ----------
-    method : Method
-    iteration : str
-    fixed : bool
-        Whether steps are fixed.
-    exact : bool
-        Whether steps are solved to round-off.
-    audit, limit_turn : bool
-        Whether the quadrature error and the turn of a step are held down.
-    supervised : bool
-        Whether to stop with `Status.TROUBLE`, for a wiser driver to take over.
-    """
-
-    method: Method
-    iteration: str
-    fixed: bool
-    exact: bool
-    audit: bool = False
-    limit_turn: bool = False
-    supervised: bool = False
-
-
-class Limits(NamedTuple):
-    """What may change between calls. `step` is the fixed step, or else the longest."""
-
-    t0: Scalar
-    t_end: Scalar
-    rtol: Array
-    atol: Array
-    step: Scalar
-    tolerated: Scalar = 1.0
-
-
-class Position(NamedTuple):
-    """The end of the last accepted step, and that step's polynomial."""
-
-    t: Scalar
-    t_low: Scalar
-    y: Array
-    y_low: Array
-    phase: Scalar
-    h: Scalar
-    gamma: Array
-    profile: Array
-
-
-class Work(NamedTuple):
-    """Counts of the work done. `calm` is the latest run of steps that were not stiff."""
-
-    accepted: Scalar
-    attempts: Scalar
-    evaluations: Scalar
-    jacobians: Scalar
-    factorizations: Scalar
-    calm: Scalar
-
-
-class Cursor(NamedTuple):
-    """The state of the loop. `rows` counts the steps in the record."""
-
-    position: Position
-    pace: Pace
-    stiff: Scalar
-    trouble: Scalar
-    status: Scalar
-    rows: Scalar
-    work: Work
-
-
-class Equation(Protocol):
-    """An equation, as the compiled loop sees it."""
-
-    @property
-    def links(self) -> Links | None:
-        """The links for fixed-point iteration, per unit of time."""
-
-    def field(self, span: Span, record: Record, nodes: Array) -> Field:
-        """Return the field at the fractions `nodes` of a step."""
-
-    def linearize(
-        self, span: Span, record: Record, gamma: Array
-    ) -> tuple[Array, Lagged | None]:
-        """Return hJ in the middle of a step, and the part of it that lags."""
-
-    def next_stop(self, t: Scalar, t_end: Scalar) -> Scalar:
-        """Return the first time after `t` that no step may pass."""
-
-
-class Verdict(NamedTuple):
-    """Whether a converged step will do, and what it says about the next."""
-
-    ok: Scalar
-    finite: Scalar = True
-    factor: Scalar = 1.0
-    outlook: Scalar = 1.0
-
-
-def start(
-    xp: Any, position: Position, pace: Pace, rows: int = 0, stiff: bool = False
-) -> Cursor:
-    """Return a cursor with no work done, whose arrays come from the namespace `xp`."""
-    dtype = position.y.dtype
-    position, pace = jax.tree.map(lambda x: xp.asarray(x, dtype), (position, pace))
-    zero = xp.zeros((), "int32")
-    work = Work(*[zero] * len(Work._fields))
-    return Cursor(
-        position, pace, xp.asarray(stiff), xp.zeros((), dtype), zero, zero + rows, work
-    )
-
-
-def at_rest(xp: Any, t: Scalar, y: Array, s: int) -> Position:
-    """Return the position before the first step."""
-    return Position(t, 0.0, y, 0 * y, 0.0, 0.0, xp.zeros((len(y), s)), xp.zeros(s))
-
-
-def running(cursor: Cursor, limits: Limits) -> Scalar:
-    """Tell whether there is more to do."""
-    return (cursor.status == Status.RUNNING.value) & (cursor.position.t != limits.t_end)
 
 
 def march(
@@ -201,7 +66,9 @@ def solve_span(
     method = settings.method
     ratio = jnp.where(position.h == 0, 0, span.h / position.h)
     guess = polynomial.extrapolate(jax_ops, position.gamma, position.profile, ratio)
-    slack = None if settings.exact else control.SLACK * _allowed(limits, span, guess)
+    slack = (
+        None if settings.exact else control.SLACK * allowed_error(limits, span, guess)
+    )
     field = equation.field(span, record, method.nodes)
     links, kicked = equation.links, settings.exact and settings.fixed
     outcome = solve_step(
@@ -252,7 +119,7 @@ def _advance(
     )
     solution = outcome.solution
     sizes = measure(jax_ops, span.y, solution.gamma)
-    judge = _audit_fixed if settings.fixed else _judge
+    judge = judge_fixed if settings.fixed else judge_adaptive
     verdict, checked = judge(
         settings, equation, limits, record, span, outcome, sizes, slack
     )
@@ -316,76 +183,6 @@ def _plan(
     overshot = (abs(end - t) > limits.step) & (limits.step > _shortest(t))
     end = jnp.where(overshot, jnp.nextafter(end, t), end)
     return span_to(limits, cursor.position, end, end - t)
-
-
-def _allowed(limits: Limits, span: Span, gamma: Array) -> Array:
-    blur = 0.7 * precision(gamma.dtype)[0] * abs(span.t / span.h)
-    return control.tolerance(jax_ops, limits.rtol, limits.atol, span.y, gamma, blur)
-
-
-def _judge(
-    settings: Settings,
-    equation: Equation,
-    limits: Limits,
-    record: Record,
-    span: Span,
-    outcome: Outcome,
-    sizes: Sizes,
-    slack: Array | None,
-) -> tuple[Verdict, int]:
-    """Test the error of a step; also return the number of evaluations that took."""
-    method, gamma = settings.method, outcome.solution.gamma
-    checks = error.make_checks(method, settings.audit)
-    states = span.y[:, None] + jax_ops.dot(gamma, jax_ops.constant(checks.basis, gamma))
-    samples = equation.field(span, record, checks.nodes)(states, gamma)
-    slopes = jnp.concatenate([outcome.solution.slopes, samples], axis=1)
-    errors, ends = error.local_error(
-        jax_ops, checks, gamma, sizes, slopes, outcome.smooth, slack
-    )
-    allowed = _allowed(limits, span, gamma)
-    ratio = jnp.max(errors / allowed)
-    turn = (
-        error.turning(jax_ops, sizes, limits.atol) if settings.limit_turn else 0 * ratio
-    )
-    ok = control.acceptable(ratio, turn)
-    factor = control.accuracy_factor(jax_ops, method.s, ratio, turn)
-    if checks.finer is not None:
-        # k is compiled in, so it is the step that must give way.
-        field = equation.field(span, record, checks.finer.nodes)
-        missed = error.quadrature_error(
-            jax_ops, checks.finer, field, span.y, gamma, sizes, samples[:, 2:]
-        )
-        missed = missed / limits.tolerated
-        ok = ok & (missed <= 1)
-        factor = jnp.minimum(
-            factor, control.quadrature_factor(jax_ops, method.k, missed)
-        )
-    verdict = Verdict(
-        ok, jnp.isfinite(errors).all(), factor, error.outlook(jax_ops, ends, allowed)
-    )
-    return verdict, len(checks.nodes)
-
-
-def _audit_fixed(
-    settings: Settings,
-    equation: Equation,
-    limits: Limits,
-    record: Record,
-    span: Span,
-    outcome: Outcome,
-    sizes: Sizes,
-    slack: Array | None,
-) -> tuple[Verdict, int]:
-    """Test the quadrature of a fixed step, if that is asked for."""
-    finer, gamma = (
-        error.make_checks(settings.method, settings.audit).finer,
-        outcome.solution.gamma,
-    )
-    if finer is None:
-        return Verdict(True), 0
-    field = equation.field(span, record, finer.nodes)
-    missed = error.quadrature_error(jax_ops, finer, field, span.y, gamma, sizes)
-    return Verdict(missed <= limits.tolerated), finer.k
 
 
 def _pace(

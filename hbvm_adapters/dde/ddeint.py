@@ -22,8 +22,8 @@ from .scripted import ScriptedProblem
 
 _UNREPEATABLE = (
     "`func` gives different slopes for the same `Y` and `t`, as seen at t = {t!r}: it "
-    "draws random noise, or keeps memory between calls. The equation was solved in short "
-    "steps with no error control; a finer `tt` shortens them."
+    "draws random noise, or keeps memory between calls. The equation was solved in "
+    "short steps with no error control; a finer `tt` shortens them."
 )
 _CHATTER = (
     "The slope chatters from t = {t!r}: it switches back and forth with the state, as "

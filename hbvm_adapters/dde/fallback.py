@@ -36,7 +36,7 @@ class Inspector:
         problem = self._problem
         with np.errstate(all="ignore"):
             slope = problem.survey(t, y)
-            # Go back to the last point: a step's worth of calls must not have changed it.
+            # A step's worth of calls must not have changed the slope at the last point.
             then, state, expected = self._last or (t, y, slope)
             self._last = t, y, slope
             if not self._same(problem.slope(then, state), expected):

@@ -35,12 +35,13 @@ def blank_record(xp: Any, rows: int, n: int, s: int, dtype: Any) -> Record:
 
 
 def trimmed(record: Record, count: int, since: float) -> tuple[Record, int]:
-    """Copy a NumPy record from the time `since` on, to one that is at most half full."""
+    """Copy a NumPy record from the time `since` on, to one at most half full."""
     first = max(int(record.t[:count].searchsorted(since)) - 2, 0)
     rows = len(record.t)
     while rows < 2 * (count - first):
         rows *= 4
-    new = blank_record(np, rows, *record.gamma.shape[1:], float)
+    _, n, s = record.gamma.shape
+    new = blank_record(np, rows, n, s, float)
     for column, values in zip(new, record, strict=True):
         column[: count - first] = values[first:count]
     return new, count - first

@@ -79,7 +79,8 @@ class Memory:
 
 
 def _find_places(roots: tuple) -> list[Any]:
-    places, level = [], list(roots)
+    places: list[Any] = []
+    level = list(roots)
     seen: dict[int, Any] = {}
     for _ in range(2 * _DEPTH):
         items, level = level, []

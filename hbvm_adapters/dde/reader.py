@@ -39,7 +39,7 @@ class Reader:
         self.bases: dict[float, Array] = {}
 
     def __call__(self, t: Any = 0) -> Any:
-        """Return the solution at `t`: a number, or an array that is the caller's own."""
+        """Return the solution at `t`: a number, or a new array."""
         try:
             value = self.seen.get(t)
         except TypeError:

@@ -228,7 +228,7 @@ class ScriptedProblem(DelayProblem):
         self.Y.append(step)
 
     def survey(self, t: float, y: Array) -> Array:
-        """Evaluate the slope at a finished point, and learn delays from what it reads."""
+        """Evaluate the slope at a finished point, and learn delays on the way."""
         times: list[float] = []
 
         def note(time: float, value: Any) -> Any:

@@ -110,7 +110,7 @@ def solve_dde(
         report=problems.append,
     )
     if len(result.t) == 0:
-        result.t, result.y = np.empty(0), np.empty((len(y0), 0), y0.dtype)
+        result.t, result.y = np.empty(0), np.empty((past.size, 0), past.dtype)
     if dense_output:
         result.sol = DelaySolution(past, result.sol, problems[0].breakpoints.known)
     return result

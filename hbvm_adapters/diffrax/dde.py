@@ -13,7 +13,7 @@ from diffrax import RESULTS, Solution
 from ..backends import Array, Scalar
 from ..compiled.delay import DelayEquation, echo_times
 from ..compiled.flat import Layout
-from ..compiled.march import Limits, Settings, Status
+from ..compiled.state import Limits, Settings, Status
 from ..dde.breakpoints import highest_order
 from ..dde.declared import check_delays
 from ..engine.control import default_degree

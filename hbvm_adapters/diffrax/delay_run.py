@@ -16,7 +16,7 @@ from ..backends import Array, Scalar, jax_ops
 from ..compiled import march
 from ..compiled.delay import DelayEquation, forgets_too_much, make_room
 from ..compiled.implicit import attach, without_derivatives
-from ..compiled.march import Cursor, Limits, Settings
+from ..compiled.state import Cursor, Limits, Settings, at_rest, make_cursor, running
 from ..dde.lookup import Record, blank_record, read
 from ..engine.control import Pace
 from ..engine.sizes import measure
@@ -67,7 +67,7 @@ class Run(NamedTuple):
 
     def _start(self, pace: Pace) -> tuple[Cursor, Record, Array]:
         y0, s = self.y0, self.settings.method.s
-        cursor = march.start(jnp, march.at_rest(jnp, self.limits.t0, y0, s), pace)
+        cursor = make_cursor(jnp, at_rest(jnp, self.limits.t0, y0, s), pace)
         rows = min(self.buffer_size, self.max_steps) + self._chunk
         ys = jnp.where((self.ts == self.limits.t0)[:, None], y0[None], jnp.inf)
         return cursor, blank_record(jnp, rows, len(y0), s, y0.dtype), ys
@@ -88,7 +88,7 @@ class Run(NamedTuple):
         def proceed(state: tuple) -> Scalar:
             cursor, *_, overflowed = state
             within = cursor.work.attempts < self.max_steps
-            return march.running(cursor, limits) & within & ~overflowed & self.valid
+            return running(cursor, limits) & within & ~overflowed & self.valid
 
         def advance(state: tuple) -> tuple:
             before, record, ys, mesh, _ = state
@@ -110,7 +110,7 @@ class Run(NamedTuple):
             row = before.work.accepted // chunk
             mesh = Mesh(mesh.end.at[row].set(ends), mesh.h.at[row].set(h))
             cursor, record = make_room(cursor, record, len(record.t) - chunk)
-            overflowed = march.running(cursor, limits) & forgets_too_much(
+            overflowed = running(cursor, limits) & forgets_too_much(
                 equation, cursor, record
             )
             return cursor, record, ys, mesh, overflowed

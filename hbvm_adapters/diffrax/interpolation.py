@@ -13,8 +13,9 @@ from ..engine.polynomial import value_basis
 class StepInterpolation(AbstractLocalInterpolation):
     """The polynomial of one step. `gamma` is like `y0`, with degrees on a last axis."""
 
-    t0: Scalar
-    t1: Scalar
+    # diffrax declares these abstract in a way that mypy reads as class variables.
+    t0: Scalar  # type: ignore[misc]
+    t1: Scalar  # type: ignore[misc]
     y0: Any
     gamma: Any
 

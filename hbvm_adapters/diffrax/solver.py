@@ -21,7 +21,8 @@ from ..engine.error import local_error, make_checks
 from ..engine.links import Links, confirm, find_links
 from ..engine.method import Method, make_method, next_phase
 from ..engine.sizes import magnitude, measure, precision
-from ..engine.solve import Field, make_sweep, unbiasing_kick
+from ..engine.solve import Field, make_sweep
+from ..engine.stopping import unbiasing_kick
 from ..options import FIXED_DEGREE, ITERATIONS, check_choice, check_scheme
 from . import terms as term_tools
 from .citation import BIBTEX

@@ -43,8 +43,8 @@ def control(terms: AbstractTerm, t0: Scalar, t1: Scalar) -> Any:
     return eqx.error_if(
         increment,
         jnp.array(uneven).any(),
-        "HBVM needs `terms` whose control is proportional to t1 - t0. Write the equation "
-        "as an `ODETerm`.",
+        "HBVM needs `terms` whose control is proportional to t1 - t0. Write the "
+        "equation as an `ODETerm`.",
     )
 
 
@@ -66,7 +66,7 @@ def _custom_terms(term: Any) -> bool:
         )
     if isinstance(getattr(term, "control", None), AbstractPath):
         raise ValueError(
-            "HBVM cannot reach its order on a `ControlTerm` in `terms`, which gives one "
-            "increment of the control for a whole step. Pass `term.to_ode()` instead."
+            "HBVM cannot reach its order on a `ControlTerm` in `terms`, which gives "
+            "one increment of the control for a whole step. Pass `term.to_ode()`."
         )
     return True

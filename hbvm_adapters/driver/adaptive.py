@@ -270,7 +270,7 @@ class AdaptiveStepper(Stepper):
         blameless = not self.strategy.implicit or self.strategy.is_easy(method, span.h)
         if solution.stalled and self.conserving and blameless:
             allowed = self._allowed(span, solution.gamma, self.atol)
-            self._stalls += bool((solution.update.T <= 10 * SLACK * allowed).all())
+            self._stalls += bool((10 * SLACK * allowed >= solution.update.T).all())
             if self._stalls >= _NOISY_STALLS:
                 self._noisy_steps = _NOISY_STEPS
                 return

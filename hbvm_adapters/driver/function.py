@@ -74,7 +74,8 @@ class Slopes:
 
     def check(self, t: float, y: Array, *extra: Array) -> None:
         """Call the function once, at the user's state `y`, and check its result."""
-        arrays, time = [y, *extra], t
+        arrays = [y, *extra]
+        time: Any = t
         if self.vectorized == "stages":
             # Any width but n, so that a transposed result shows.
             width = 2 + (len(y) == 2)

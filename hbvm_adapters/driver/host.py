@@ -30,6 +30,8 @@ class StepInterpolant(DenseOutput):
 class SteppedSolver(OdeSolver):
     """The part of a solver that talks to SciPy. A subclass must call `_start`."""
 
+    t: float
+
     def __init__(
         self,
         fun: Callable,

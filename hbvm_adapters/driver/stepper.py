@@ -12,8 +12,9 @@ from ..engine.error import make_checks, quadrature_error
 from ..engine.iterations import Iteration
 from ..engine.method import Method, next_phase
 from ..engine.sizes import Sizes, measure
-from ..engine.solve import Field, Solution, make_sweep, solve, unbiasing_kick
+from ..engine.solve import Field, Solution, make_sweep, solve
 from ..engine.span import Span, make_span, rounding
+from ..engine.stopping import unbiasing_kick
 from ..options import Options
 from .failure import Cause, StepFailure
 from .nodes import NodeCount
@@ -212,7 +213,7 @@ class Stepper(ABC):
         return converged
 
     def _needs_nodes(self, attempt: Attempt, slopes: Array | None = None) -> bool:
-        """Raise k if the `slopes` at the nodes of a finer rule show that it is too low."""
+        """Raise k if the `slopes` at the nodes of a finer rule call for it."""
         span, finer = attempt.span, make_checks(attempt.method, True).finer
         assert finer is not None
 

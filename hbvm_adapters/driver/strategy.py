@@ -104,7 +104,7 @@ class Strategy:
 
     @property
     def limits_step(self) -> bool:
-        """Whether only a shorter step could have made the last solve converge faster."""
+        """Whether only a shorter step could have sped up the last solve."""
         if self._options.iteration == "blended":
             return False
         return not self.implicit or self.fresh
@@ -130,7 +130,7 @@ class Strategy:
         )
 
     def _look_for_links(self, span: Span, guess: Array) -> None:
-        # Links can come and go, so look again, ever more rarely unless there is trouble.
+        # Links can come and go, so look again: ever more rarely, or after trouble.
         if self._steps < self._next_look:
             return
         self._next_look = 4 * self._steps + 1
@@ -166,7 +166,7 @@ class Strategy:
         return np.where(raised > 1e-290, raised, np.where(floor > 0, floor, overall))
 
     def iteration(self, method: Method, h: float) -> Iteration:
-        """Return the iteration for a step of length `h`, with old factors if they fit."""
+        """Return the iteration for a step `h`, with old factors if they fit."""
         if not self.implicit:
             if self.links is None:
                 return FIXED_POINT

@@ -32,7 +32,7 @@ class Watchdog:
         return self._troubled > 0
 
     def moved(self, motion: float) -> None:
-        """Note the change of the state in an accepted step, relative to the tolerance."""
+        """Note how far an accepted step moved, relative to the tolerance."""
         self._motion = max(self._motion, motion)
 
     def stuck(self, t: float, t_end: float, troubled: bool) -> bool:

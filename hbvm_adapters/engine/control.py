@@ -95,7 +95,7 @@ def accuracy_factor(ops: Backend, s: int, error: Scalar, turn: Scalar) -> Scalar
 
 
 def quadrature_factor(ops: Backend, k: int, error: Scalar) -> Scalar:
-    """Return the factor on h that would make a quadrature error of order 2k just pass."""
+    """Return the factor on h at which a quadrature error of order 2k just passes."""
     return ops.maximum(_SAFETY * ops.maximum(error, 1e-30) ** (-1 / (2 * k)), 0.5)
 
 

@@ -13,7 +13,7 @@ MASKING_STIFFNESS = 30.0
 
 
 def shaken(ops: Backend, states: Array) -> Array:
-    """Change each entry of `states` by about its rounding error, in no clear pattern."""
+    """Change each entry of `states` by about its rounding error, in no pattern."""
     index = ops.xp.arange(states.size, dtype=states.dtype).reshape(states.shape)
     return states * (1 + 3 * precision(states.dtype)[0] * ops.xp.sin(index * index))
 
@@ -63,7 +63,7 @@ def is_masked(
     unit = (eps**0.4 * (scale + eps**0.5 * ops.largest(scale)) + tiny)[:, None]
 
     def sweep(state: tuple) -> tuple:
-        error, count, size, _ = state
+        error, count, _, _ = state
         slopes = field(xp.concatenate([stages + error * unit, stages], axis=1), gamma)
         removed = (
             smooth(error * unit - method.zeta * (slopes[:, :2] - slopes[:, 2:])) / unit

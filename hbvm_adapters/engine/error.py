@@ -130,8 +130,9 @@ def quadrature_error(
 ) -> Scalar:
     """Estimate the relative change of energy that quadrature causes, in units of eps.
 
-    `field` is bound to the nodes of `finer`, and gave `slopes` if they are passed. The change is the sum over j
-    of gamma_j times its quadrature error (section 2.4 of the paper), and needs no H.
+    `field` is bound to the nodes of `finer`, and gave `slopes` if they are passed. The
+    change is the sum over j of gamma_j times its quadrature error (section 2.4 of the
+    paper), and needs no H.
     """
     xp = ops.xp
     eps = precision(gamma.dtype)[0]

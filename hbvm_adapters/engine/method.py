@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -126,7 +127,7 @@ def make_method(
 def butcher_matrix(k: int, s: int, quadrature: Quadrature) -> Array:
     """Return I_s P_sᵀ Ω, rounded once."""
     method = make_method(k, s, quadrature)
-    decimals = np.frompyfunc(Decimal, 1, 1)
+    decimals: Any = np.frompyfunc(Decimal, 1, 1)
     with extended_precision():
         integrate, project = (
             decimals(m.high) + decimals(m.low)

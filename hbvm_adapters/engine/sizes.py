@@ -34,7 +34,7 @@ def precision(dtype: np.dtype) -> tuple[float, float]:
 
 
 def bend(ops: Backend, profile: Array) -> Scalar:
-    """Measure how far the slope is from a straight line: 0.03 for a radian of a sine."""
+    """Measure how far the slope is from straight: 0.03 for a radian of a sine."""
     return ops.total(profile[2:]) / (ops.total(profile[:2]) + 1e-30)
 
 

@@ -8,7 +8,14 @@ import numpy as np
 from ..backends import Array, Scalar
 from ..compiled import march
 from ..compiled.delay import DelayEquation, echo_times
-from ..compiled.march import Cursor, Limits, Settings, Status
+from ..compiled.state import (
+    Cursor,
+    Limits,
+    Settings,
+    Status,
+    at_rest,
+    make_cursor,
+)
 from ..dde.declared import DeclaredProblem, Delay
 from ..dde.lookup import Record, blank_record, trimmed
 from ..dde.solution import DelaySolution
@@ -95,8 +102,8 @@ class DelayBatches:
             exact=options.conserve,
             limit_turn=options.limit_turn and not method.damped,
         )
-        position = march.at_rest(np, problem.t0, y0, method.s)
-        self._cursor = march.start(np, position, Pace(options.first_step or 0.0))
+        position = at_rest(np, problem.t0, y0, method.s)
+        self._cursor = make_cursor(np, position, Pace(options.first_step or 0.0))
         self._record = blank_record(np, self._queue.rows, len(y0), method.s, float)
         self._cause: Cause | None = None
 
@@ -126,7 +133,7 @@ class DelayBatches:
             self._delays,
             np.array(times),
             queue.limits(t_end),
-            march.start(np, old.position, old.pace, rows, bool(old.stiff)),
+            make_cursor(np, old.position, old.pace, rows, bool(old.stiff)),
             record,
             queue.attempts,
         )
@@ -157,7 +164,7 @@ def _refuse_what_cannot_run(problem: DeclaredProblem, delays: list[Delay]) -> No
         "an earlier solution as `history`": isinstance(
             problem.history.source, DelaySolution
         ),
-        "`jac` or `jac_sparsity`, since its Jacobians are dense and come from autodiff": (
+        "`jac` or `jac_sparsity`, since its Jacobians come from autodiff": (
             jacobian.given or jacobian.sparse
         ),
     }

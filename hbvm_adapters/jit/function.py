@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backends import Array
-from .array import Traced, refusals, to_array
+from .array import Traced, to_array
 from .program import Numbers, Program, split
+from .refusals import GENERAL, refusals
 
 # The two versions may differ by the effect of this relative change in the state.
 _SHAKE = 1e-10
@@ -91,9 +92,9 @@ class TracedFunction:
                 excess -= abs(self._original(t, *shaken) - original)
         if (excess > 0).any() or (np.isnan(traced) != np.isnan(original)).any():
             raise ValueError(
-                f"`jit=True` cannot be used: compiled, `{self._name}` gives {traced} at "
-                f"t = {t!r}, but as written it gives {original}. It must depend on its "
-                "arguments alone, with no random numbers, memory or tests of their type."
+                f"`jit=True` cannot be used: compiled, `{self._name}` gives {traced} "
+                f"at t = {t!r}, but as written it gives {original}. It must depend on "
+                "its arguments alone: no random numbers, memory or tests of their type."
             )
 
     def _call(self, t: Any, states: list[Any]) -> Any:
@@ -139,23 +140,19 @@ class TracedFunction:
             states = tuple(jax.lax.complex(x[..., ::2], x[..., 1::2]) for x in states)
         value = to_array(self._call(wrap(t), [wrap(x) for x in states]))
         value = value.astype(self._dtype).reshape(self._n)
-        return (
-            jnp.stack([value.real, value.imag], axis=1).ravel()
-            if complex_state
-            else value
-        )
+        if complex_state:
+            return jnp.stack([value.real, value.imag], axis=1).ravel()
+        return value
 
     def _explain(self, error: Exception, refused: list[Exception]) -> str:
-        place = _split_traceback(error)[0]
+        headline = str(error).partition("\n")[0]
         advice = (
-            str(refused[0])
-            if refused
-            else (
-                f"{type(error).__name__}: {str(error).partition(chr(10))[0]}\nUse NumPy's "
-                "functions on dense arrays, and `np.where(condition, a, b)` in place of `if`."
-            )
+            refused[0] if refused else f"{type(error).__name__}: {headline}\n{GENERAL}"
         )
-        return f"`jit=True` cannot trace `{self._name}`:\n{place}{advice} Or leave out `jit=True`."
+        return (
+            f"`jit=True` cannot trace `{self._name}`:\n{_split_traceback(error)[0]}"
+            f"{advice} Or leave out `jit=True`."
+        )
 
 
 def _split_traceback(error: Exception) -> tuple[str, str | None]:
@@ -164,10 +161,8 @@ def _split_traceback(error: Exception) -> tuple[str, str | None]:
     for frame, line in traceback.walk_tb(error.__traceback__):
         package = frame.f_globals.get("__name__", "").partition(".")[0]
         if package not in _LIBRARIES and package not in sys.stdlib_module_names:
-            place, library = (
-                traceback.StackSummary.extract(iter([(frame, line)])).format()[0],
-                None,
-            )
+            summary = traceback.StackSummary.extract(iter([(frame, line)]))
+            place, library = summary.format()[0], None
         elif library is None:
             library = package
     return place, library

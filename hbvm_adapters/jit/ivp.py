@@ -13,8 +13,16 @@ import numpy as np
 
 from ..backends import Array, Scalar, jax_ops
 from ..compiled import march
-from ..compiled.march import Cursor, Limits, Position, Settings, Status
 from ..compiled.solve import LARGEST_AUTO, middle_jacobian
+from ..compiled.state import (
+    Cursor,
+    Limits,
+    Position,
+    Settings,
+    Status,
+    at_rest,
+    make_cursor,
+)
 from ..dde.lookup import Record, blank_record
 from ..driver.function import Slopes
 from ..driver.problem import Step
@@ -64,7 +72,8 @@ def _batch(
     cursor: Cursor,
     attempts: Scalar,
 ) -> tuple[Cursor, Record]:
-    record = blank_record(jnp, rows, *cursor.position.gamma.shape, float)
+    n, s = cursor.position.gamma.shape
+    record = blank_record(jnp, rows, n, s, float)
     equation = _Equation(program, numbers, links)
     return march.march(settings, equation, limits, cursor, record, attempts, rows)
 
@@ -113,7 +122,7 @@ class Batches:
 
     def _can_compile(self) -> bool:
         stepper = self._stepper
-        # Autodiff gives dense Jacobians, so a large stiff problem is better off in Python.
+        # Autodiff gives dense Jacobians, which a large stiff problem cannot afford.
         too_large = stepper.strategy.implicit and len(stepper.y) > LARGEST_AUTO
         return not (too_large or stepper.busy)
 
@@ -145,7 +154,7 @@ class Batches:
         links = strategy.links or Links(
             np.arange(len(stepper.y)), np.zeros(len(stepper.y))
         )
-        cursor = march.start(
+        cursor = make_cursor(
             np, self._position(settings.method.s), stepper.pace, stiff=strategy.implicit
         )
         arguments = (
@@ -187,7 +196,7 @@ class Batches:
 
     def _position(self, s: int) -> Position:
         stepper, last = self._stepper, self._stepper.last
-        rest = march.at_rest(np, stepper.t, stepper.y, s)
+        rest = at_rest(np, stepper.t, stepper.y, s)
         rest = rest._replace(
             t_low=stepper.t_low, y_low=stepper.y_low, phase=stepper.phase
         )

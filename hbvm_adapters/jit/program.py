@@ -72,11 +72,8 @@ def split(closed: ClosedJaxpr) -> tuple[Program, Numbers]:
 
 
 def _is_number(atom: Any) -> bool:
-    return (
-        isinstance(atom, Literal)
-        and not atom.aval.shape
-        and atom.aval.dtype.kind == "f"
-    )
+    aval = atom.aval
+    return isinstance(atom, Literal) and not aval.shape and aval.dtype.kind == "f"
 
 
 def _describe_jaxpr(jaxpr: Jaxpr, hoist: bool = False) -> Hashable:
@@ -111,7 +108,9 @@ def _describe_params(eqn: Any) -> Hashable:
 def _describe(value: Any) -> Hashable:
     if isinstance(value, ClosedJaxpr | Jaxpr):
         constants = tuple(np.asarray(c).tobytes() for c in getattr(value, "consts", ()))
-        return _describe_jaxpr(getattr(value, "jaxpr", value)), constants
+        return _describe_jaxpr(
+            value.jaxpr if isinstance(value, ClosedJaxpr) else value
+        ), constants
     if isinstance(value, list | tuple):
         return tuple(map(_describe, value))
     if isinstance(value, np.ndarray):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..backends import Array
-from ..compiled.march import Cursor, Limits
+from ..compiled.state import Cursor, Limits
 from ..dde.lookup import Record
 from ..driver.function import Slopes
 from ..driver.problem import Step

@@ -1,4 +1,4 @@
-"""The 25 non-stiff problems of Hull, Enright, Fellen and Sedgwick (1972), on [0, 20]."""
+"""The 25 non-stiff problems of Hull, Enright, Fellen and Sedgwick (1972)."""
 
 import numpy as np
 

@@ -1,0 +1,90 @@
+"""Time solvers over a range of tolerances, and compare them at equal error."""
+
+import time
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+# Repeat a run until this many seconds are spent, and keep its best time.
+BUDGET = 0.3
+
+
+class Point(NamedTuple):
+    setting: float
+    error: float
+    seconds: float
+
+
+def timed(run):
+    """Return the result of `run` and its best time."""
+    times = []
+    while sum(times) < BUDGET and len(times) < 20:
+        started = time.perf_counter()
+        result = np.asarray(run())
+        times.append(time.perf_counter() - started)
+    return result, min(times)
+
+
+class Race:
+    """One problem, whose error is measured by ``error(result)``."""
+
+    def __init__(self, title, error):
+        self.title, self._error = title, error
+        self._points, self._compile = {}, {}
+
+    def enter(self, name, prepare, settings, compiled=False):
+        """Time ``prepare()(setting)``; a `compiled` solver's first call is set apart."""
+        started = time.perf_counter()
+        solve = prepare()
+        if compiled:
+            np.asarray(solve(settings[0]))
+        first = time.perf_counter() - started
+        self._points[name] = points = []
+        for setting in settings:
+            result, seconds = timed(lambda setting=setting: solve(setting))
+            points.append(Point(setting, self._error(result), seconds))
+        if compiled:
+            self._compile[name] = first - points[0].seconds
+
+    def report(self, peer, target=None):
+        """Print each solver's best time within `target`, by default the peer's last error."""
+        target = target or self._points[peer][-1].error
+
+        def best(name):
+            good = [p for p in self._points[name] if p.error <= target]
+            return min(good, key=lambda p: p.seconds, default=None)
+
+        print(f"\n{self.title}, error at most {target:.1e}")
+        base = best(peer)
+        for name, points in self._points.items():
+            if (point := best(name)) is None:
+                print(
+                    f"  {name:<24} not reached; best {np.nanmin([p.error for p in points]):.1e}"
+                )
+                continue
+            line = f"  {name:<24}{1e3 * point.seconds:9.1f} ms  error {point.error:.0e} at {point.setting:.0e}"
+            if base is not None:
+                line += f"{base.seconds / point.seconds:8.2f} x {peer}"
+            if name in self._compile:
+                line += f"  compile {self._compile[name]:.2f} s"
+            print(line, flush=True)
+
+    def draw(self, axes):
+        for name, points in self._points.items():
+            _, errors, seconds = zip(*points, strict=True)
+            style = "o-" if "HBVM" in name else "s--"
+            axes.loglog(np.maximum(errors, 1e-16), seconds, style, ms=3, label=name)
+        axes.set(title=self.title, xlabel="error", ylabel="seconds, after compiling")
+        axes.legend(fontsize="x-small")
+        axes.grid(alpha=0.3)
+
+
+def draw(races, path):
+    """Save the work-precision diagrams of `races` in one figure."""
+    columns = min(len(races), 2 if len(races) == 4 else 3)
+    rows = -(-len(races) // columns)
+    figure = plt.figure(figsize=(4.3 * columns, 3.6 * rows), layout="constrained")
+    for i, race in enumerate(races):
+        race.draw(figure.add_subplot(rows, columns, i + 1))
+    figure.savefig(path, dpi=90)
