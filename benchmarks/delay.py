@@ -29,10 +29,10 @@ def against_ddeint(out):
     for name, arguments in MODELS.items():
         (theirs, slow), (ours, fast) = both(*arguments)
         ratios.append(slow / fast)
-        errors = f"error {reference_error(name, ours):.0e} against {reference_error(name, theirs):.0e}"
+        errors = [reference_error(name, y) for y in (ours, theirs)]
         print(
-            f"  {name:<20}{1e3 * fast:7.0f} ms{ratios[-1]:6.1f} x ddeint  {errors}",
-            flush=True,
+            f"  {name:<20}{1e3 * fast:7.0f} ms{ratios[-1]:6.1f} x ddeint  "
+            f"error {errors[0]:.0e} against {errors[1]:.0e}"
         )
     print(f"  geometric mean {np.exp(np.mean(np.log(ratios))):.1f} x")
 
@@ -45,9 +45,7 @@ def against_ddeint(out):
         )
 
     (_, slow), (_, fast) = both(*predators(20_000))
-    print(
-        f"  Lotka-Volterra, 20,000 points: {1e3 * fast:.0f} ms, {slow / fast:.1f} x ddeint"
-    )
+    print(f"  Lotka-Volterra, 20,000 points: {fast:.2f} s, {slow / fast:.1f} x ddeint")
     for points in (75_000, 150_000, 300_000):
         seconds = timed(lambda points=points: ddeint(*predators(points)))[1]
         print(f"  {points:,} points: {1e6 * seconds / points:.1f} µs a point")

@@ -44,8 +44,8 @@ def cold_start(out):
             problem, "HBVM, rtol=1e-6, atol=1e-6, jit=True"
         )
         print(
-            f"  {orbits:5} orbits, with import and compilation: {fast:.2f} s, {slow / fast:.1f} x DOP853; "
-            f"error {ours:.0e} against {theirs:.0e}",
+            f"  {orbits:5} orbits, with import and compilation: {fast:.2f} s, "
+            f"{slow / fast:.1f} x DOP853; error {ours:.0e} against {theirs:.0e}",
             flush=True,
         )
 
@@ -58,8 +58,8 @@ def scaling(out):
             problem, "HBVM, jac_sparsity=pattern"
         )
         print(
-            f"  sine-Gordon, {n:6} unknowns: {1e3 * seconds / steps:.0f} ms a step, {steps:.0f} steps, "
-            f"{memory:.0f} MB in all, energy error {energy:.0e}",
+            f"  sine-Gordon, {n:6} unknowns: {1e3 * seconds / steps:.0f} ms a step, "
+            f"{steps:.0f} steps, {memory:.0f} MB in all, energy error {energy:.0e}",
             flush=True,
         )
 
@@ -93,6 +93,5 @@ def round_off(out):
     )
     figure.savefig(out / "roundoff.png", dpi=90)
     final = np.array(errors, float)[:, -1]
-    print(
-        f"  largest {float(np.abs(errors).max()):.1e}; at the end {final.mean():.1e} ± {final.std():.1e}"
-    )
+    print(f"  largest {float(np.abs(errors).max()):.1e}")
+    print(f"  at the end {final.mean():.1e} ± {final.std():.1e}")

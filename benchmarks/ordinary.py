@@ -125,14 +125,19 @@ def with_diffrax(out):
         )
 
     starts = np.array([models.kepler(e).y0 for e in np.linspace(0.1, 0.7, 1000)])
-    batch = lambda s: jax.vmap(final_state(few, s), (0, None))  # noqa: E731
+
+    def batch(solver):
+        return jax.vmap(final_state(few, solver), (0, None))
+
     races.append(against_dopri8("1,000 orbits, 10 turns each", starts, starts, batch))
 
     # The period is 2 pi (-2H)^-1.5, so after n turns dx_1/dy0 has a closed form.
     exact = np.eye(4)[1] - 2 * 3 * few.t_end * np.array([1 / 0.4**2, 0, 0, 2])
-    gradient = lambda s: jax.grad(
-        lambda y, tol: final_state(few, s, max_steps=4096)(y, tol)[1]
-    )  # noqa: E731
+
+    def gradient(solver):
+        solve = final_state(few, solver, max_steps=4096)
+        return jax.grad(lambda y0, tol: solve(y0, tol)[1])
+
     races.append(against_dopri8("Gradient through 10 turns", exact, few.y0, gradient))
 
     for system, floor, race in _stiff_races():

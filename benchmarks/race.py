@@ -34,7 +34,7 @@ class Race:
         self._points, self._compile = {}, {}
 
     def enter(self, name, prepare, settings, compiled=False):
-        """Time ``prepare()(setting)``; a `compiled` solver's first call is set apart."""
+        """Time ``prepare()(setting)``, apart from the first call if `compiled`."""
         started = time.perf_counter()
         solve = prepare()
         if compiled:
@@ -48,7 +48,7 @@ class Race:
             self._compile[name] = first - points[0].seconds
 
     def report(self, peer, target=None):
-        """Print each solver's best time within `target`, by default the peer's last error."""
+        """Print the best times within `target`, by default the peer's last error."""
         target = target or self._points[peer][-1].error
 
         def best(name):
@@ -59,11 +59,11 @@ class Race:
         base = best(peer)
         for name, points in self._points.items():
             if (point := best(name)) is None:
-                print(
-                    f"  {name:<24} not reached; best {np.nanmin([p.error for p in points]):.1e}"
-                )
+                least = np.nanmin([p.error for p in points])
+                print(f"  {name:<24} not reached; best {least:.1e}")
                 continue
-            line = f"  {name:<24}{1e3 * point.seconds:9.1f} ms  error {point.error:.0e} at {point.setting:.0e}"
+            line = f"  {name:<24}{1e3 * point.seconds:9.1f} ms"
+            line += f"  error {point.error:.0e} at {point.setting:.0e}"
             if base is not None:
                 line += f"{base.seconds / point.seconds:8.2f} x {peer}"
             if name in self._compile:

@@ -30,6 +30,6 @@ for package in (original, hbvm_adapters):
     bottom.semilogy(tt[1:], abs(y - reference)[1:] + 1e-16, lw=0.8)
     print(f"{label}: largest error {abs(y - reference).max():.0e}")
 top.set(ylabel="y", title="Mackey-Glass equation, delay 17, default options")
-bottom.set(xlabel="t", ylabel="distance from a run at rtol = 1e-13")
+bottom.set(xlabel="t", ylabel="error (reference: rtol = 1e-13)")
 figure.legend(loc="outside lower center", ncols=2)
 save(figure, args.out, "mackey_glass")

@@ -1,4 +1,4 @@
-"""The three delay Hamiltonian problems of Brugnano et al. (2022): figures and tables."""
+"""The figures and tables of Brugnano, Frasca-Caccia, Iavernaro and Vespri (2022)."""
 
 import json
 from pathlib import Path

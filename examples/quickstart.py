@@ -18,9 +18,8 @@ def kepler(t, y):
 
 def report_orbit(name, y):
     energy = (y[2] ** 2 + y[3] ** 2) / 2 - 1 / np.hypot(y[0], y[1])
-    print(
-        f"  {name:<28} error {abs(y - START).max():.0e}   energy error {abs(2 * energy + 1):.0e}"
-    )
+    error, drift = abs(y - START).max(), abs(2 * energy + 1)
+    print(f"  {name:<28} error {error:.0e}   energy error {drift:.0e}")
 
 
 def with_scipy():

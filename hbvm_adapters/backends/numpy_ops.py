@@ -12,8 +12,12 @@ from scipy.special import eval_legendre
 
 from . import Array, Scalar, T
 
+# BLAS spreads a product with more multiplications than this over threads. For our thin
+# matrices that gains nothing, and is fifty times slower when the cores are busy.
+_ONE_THREAD = 2**15
+_FEW_ROWS = 64
+
 xp: Any = np
-dot: Any = np.ndarray.dot
 
 
 def loop(proceed: Callable[[T], Scalar], body: Callable[[T], T], x: T) -> T:
@@ -47,7 +51,7 @@ def largest(a: Array) -> Scalar:
 
 
 def total(a: Array) -> Array:
-    return a.dot(_ones(a.shape[-1]))
+    return dot(a, _ones(a.shape[-1])) if a.ndim > 1 else a.dot(_ones(len(a)))
 
 
 _ones = cache(np.ones)
@@ -59,6 +63,17 @@ def search(ascending: Array, values: Array) -> Array:
 
 def constant(a: Array, like: Array) -> Array:
     return a
+
+
+def dot(a: Array, b: Array) -> Array:
+    if len(a) <= _FEW_ROWS:
+        return a.dot(b)
+    rows = max(_ONE_THREAD // max(b.size, 8 * len(b), 1), _FEW_ROWS)
+    whole = len(a) - len(a) % rows
+    if not whole or not b.size:
+        return a.dot(b)
+    blocks = a[:whole].reshape(-1, rows, len(b)) @ b
+    return np.concatenate([blocks.reshape(whole, *b.shape[1:]), a[whole:].dot(b)])
 
 
 def legendre(x: Array, count: int) -> Array:

@@ -195,7 +195,7 @@ class AdaptiveStepper(Stepper):
             # The jump depends on the state, so step back in the state as in time.
             nodes = np.minimum(nodes, max(1 - self._stop.margin / abs(span.h), 0))
             basis = polynomial.value_basis(numpy_ops, nodes, len(basis))
-        states = span.y[:, None] + gamma.dot(basis)
+        states = span.y[:, None] + numpy_ops.dot(gamma, basis)
         if self._slope is None:
             return self.problem.field(span, nodes)(states, gamma)
         rest = self.problem.field(span, nodes[1:])(states[:, 1:], gamma)

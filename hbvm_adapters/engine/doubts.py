@@ -15,7 +15,9 @@ MASKING_STIFFNESS = 30.0
 def shaken(ops: Backend, states: Array) -> Array:
     """Change each entry of `states` by about its rounding error, in no pattern."""
     index = ops.xp.arange(states.size, dtype=states.dtype).reshape(states.shape)
-    return states * (1 + 3 * precision(states.dtype)[0] * ops.xp.sin(index * index))
+    spread = 0.6180339887498949 * index * index
+    pattern = spread - ops.xp.round(spread)
+    return states * (1 + 7 * precision(states.dtype)[0] * pattern)
 
 
 def rounding_explains(

@@ -119,13 +119,13 @@ def _solve_by_blocks(ops: Backend, method: Method, hJ: Array) -> tuple[Linear, i
     U = ops.constant(U, hJ)
 
     def correct(residual: Array) -> Array:
-        right = ops.dot(U.conj().T, residual.T.astype(U.dtype))
+        right = ops.dot(residual.astype(U.dtype), U.conj()).T.copy()
         rows = []
         for j in reversed(range(method.s)):
             rows.append(solvers[j](right[j]))
             # T_jj hJ x_j = x_j - r_j, which spares a product with J.
             right = right[:j] + coupling[:j, j, None] * (rows[-1] - right[j])[None]
-        return ops.dot(U, xp.stack(rows[::-1])).real.T
+        return ops.dot(xp.stack(rows[::-1], axis=1), U.T).real
 
     return correct, count
 
