@@ -82,6 +82,7 @@ def solve_span(
         stiff=stiff,
         slack=slack,
         kick=unbiasing_kick(jax_ops, position.phase) if kicked else None,
+        atol=limits.atol,
         patient=settings.fixed,
         field_at=lambda nodes: equation.field(span, record, nodes),
     )
@@ -118,7 +119,7 @@ def _advance(
         settings, equation, limits, position, record, span, cursor.stiff
     )
     solution = outcome.solution
-    sizes = measure(jax_ops, span.y, solution.gamma)
+    sizes = measure(jax_ops, span.y, solution.gamma, slack)
     judge = judge_fixed if settings.fixed else judge_adaptive
     verdict, checked = judge(
         settings, equation, limits, record, span, outcome, sizes, slack
@@ -128,7 +129,7 @@ def _advance(
 
     explicit = outcome.factorizations == 0
     slow = explicit & control.is_stiff(
-        jax_ops, solution.rate, verdict.factor, sizes.profile
+        jax_ops, solution.rate, verdict.factor, sizes.shape
     )
     if settings.fixed:
         slow = explicit & (solution.rate > control.SLOW_RATE)
@@ -202,7 +203,7 @@ def _pace(
     if settings.iteration != "blended":
         grown = jnp.minimum(factor, control.convergence_factor(jax_ops, solution.rate))
     accepted = control.after_acceptance(
-        jax_ops, cursor.pace, length, grown, verdict.outlook, sizes.profile
+        jax_ops, cursor.pace, length, grown, verdict.outlook, sizes.shape
     )
     factor = jnp.where(
         solution.converged, jnp.minimum(factor, 0.9), control.DIVERGED_SHRINK

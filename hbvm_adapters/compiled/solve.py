@@ -66,6 +66,7 @@ def solve_step(
     stiff: Scalar = False,
     slack: Array | None = None,
     kick: Scalar | None = None,
+    atol: Array | None = None,
     transpose: bool = False,
     patient: bool = True,
     field_at: Callable[[Array], Field] | None = None,
@@ -78,7 +79,7 @@ def solve_step(
         Their gain includes the factor h.
     stiff : bool
         Whether "auto" should go straight to Newton's method.
-    slack, kick
+    slack, kick, atol
         As in `solve`.
     transpose : bool
         Whether the equation is an adjoint one, which needs transposed iterations.
@@ -102,6 +103,7 @@ def solve_step(
             slack,
             max_sweeps,
             kick,
+            atol if slack is None else None,
             **options,
         )
 

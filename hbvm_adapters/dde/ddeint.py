@@ -183,8 +183,11 @@ def _steps(
             yield from march(problem, tt, stepper.t, stepper.y)
             return
     report(_UNREPEATABLE.format(t=stepper.t))
-    memory.rewind()
-    yield from march(make_problem(), tt, t0, y0)
+    if inspector.can_start_again():
+        memory.rewind()
+        yield from march(make_problem(), tt, t0, y0)
+    else:
+        yield from march(problem, tt, stepper.t, stepper.y)
 
 
 def _collect(

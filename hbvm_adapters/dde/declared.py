@@ -1,5 +1,6 @@
 """A delay equation whose delays are declared, as `solve_dde` takes it."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,7 @@ _UNDERSHOOT = 1e-10
 # A variable delay's breakpoint this close to an end of the step, as a fraction of the
 # step, is as good as on it.
 _CLOSE = 1e-9
+_MOST_MILD = 8
 _CROSSING_GRID = np.linspace(0, 1, 7)
 
 
@@ -68,6 +70,7 @@ class DeclaredProblem(DelayProblem):
         self._variable = [(i, d) for i, d in enumerate(delays) if callable(d)]
         self._zero = [i for i, d in enumerate(delays) if not callable(d) and d == 0]
         self._crossed: list[tuple[float, int]] = []
+        self._located: Counter[int] = Counter()
         self._read_before: Array = None
         self._read_last: Array = None
         if not self._variable:
@@ -186,9 +189,9 @@ class DeclaredProblem(DelayProblem):
     ) -> Stop | None:
         """Cut the step where a variable delay first reads a known discontinuity."""
         self._crossed = []
-        points = [p for p in self.breakpoints.known if p[1] < self.breakpoints.highest]
-        if not (self._variable and points):
+        if not self._variable:
             return None
+        points = [p for p in self.breakpoints.known if self._matters(p[1] + 1)]
 
         def read_times(c: Array) -> Array:
             times = span.times(numpy_ops, c)
@@ -218,11 +221,20 @@ class DeclaredProblem(DelayProblem):
                 self._crossed.append((span.t + round(c) * span.h, order + 1))
         return Stop(span.t + first[0] * span.h) if first[0] < 1 else None
 
+    def _matters(self, order: int) -> bool:
+        """Tell whether to locate another breakpoint of this order.
+
+        A delay that swings back and forth multiplies them, so mild ones are rationed.
+        """
+        rationed = order > 2 and self._located[order] >= _MOST_MILD
+        return order <= self.breakpoints.highest and not rationed
+
     def accept(self, step: Step, stop: Stop | None) -> None:
         super().accept(step, stop)
         self._read_before = self._read_last
         for t, order in self._crossed:
             self.breakpoints.add(t, order)
+            self._located[order] += 1
         self.breakpoints.forget(step.t - self.past.memory)
 
 

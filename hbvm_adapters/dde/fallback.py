@@ -29,6 +29,7 @@ class Inspector:
     def __init__(self, problem: ScriptedProblem, memory: Memory, length: float) -> None:
         self._problem, self._memory, self._length = problem, memory, length
         self._last: tuple[float, Array, Array] | None = None
+        self._first = self._last
         self._skipped = 0
 
     def repeatable(self, t: float, y: Array) -> bool:
@@ -39,6 +40,7 @@ class Inspector:
             # A step's worth of calls must not have changed the slope at the last point.
             then, state, expected = self._last or (t, y, slope)
             self._last = t, y, slope
+            self._first = self._first or self._last
             if not self._same(problem.slope(then, state), expected):
                 return False
             self._skipped += 1
@@ -51,8 +53,17 @@ class Inspector:
             with self._memory.rewound():
                 return self._same(problem.slope(t, y), slope)
 
+    def can_start_again(self) -> bool:
+        """Tell whether rewinding the model's memory brings back its first slope."""
+        assert self._first is not None
+        t, y, expected = self._first
+        if not self._memory.changed:
+            return False
+        with np.errstate(all="ignore"), self._memory.rewound():
+            return self._same(self._problem.slope(t, y), expected)
+
     def _same(self, a: Array, b: Array) -> bool:
-        scale = abs(b) + self._problem.peak / self._length
+        scale = abs(b) + self._problem.scales.peak / self._length
         return not (abs(a - b) > _REPEATABLE * scale).any()
 
 

@@ -16,6 +16,7 @@ import numpy as np
 # Look this many references away from the model, and at containers up to this size.
 _DEPTH = 4
 _LARGEST = 1000
+_LARGEST_ARRAY = 20_000
 _MOST_PLACES = 200
 _MISSING = object()
 
@@ -23,19 +24,34 @@ _MISSING = object()
 class _Variable:
     """One global variable, seen like a closure's cell."""
 
-    def __init__(self, namespace: dict[str, Any], name: str) -> None:
-        self._namespace, self._name = namespace, name
+    def __init__(self, owner: Any, name: str) -> None:
+        self._owner, self._name = owner, name
 
     @property
     def cell_contents(self) -> Any:
-        return self._namespace.get(self._name, _MISSING)
+        return self._owner.get(self._name, _MISSING)
 
     @cell_contents.setter
     def cell_contents(self, value: Any) -> None:
         if value is _MISSING:
-            self._namespace.pop(self._name, None)
+            self._owner.pop(self._name, None)
         else:
-            self._namespace[self._name] = value
+            self._owner[self._name] = value
+
+
+class _Attribute(_Variable):
+    """One attribute of a class or in a slot, seen like a closure's cell."""
+
+    @property
+    def cell_contents(self) -> Any:
+        return getattr(self._owner, self._name, _MISSING)
+
+    @cell_contents.setter
+    def cell_contents(self, value: Any) -> None:
+        if value is _MISSING:
+            delattr(self._owner, self._name)
+        else:
+            setattr(self._owner, self._name, value)
 
 
 class Memory:
@@ -96,7 +112,7 @@ def _find_places(roots: tuple) -> list[Any]:
 
 def _is_place(item: Any) -> bool:
     if type(item) is np.ndarray:
-        return item.size <= _LARGEST and item.flags.writeable
+        return item.size <= _LARGEST_ARRAY and item.flags.writeable
     if isinstance(item, list | dict | set):
         return len(item) <= _LARGEST
     return isinstance(item, types.CellType | _Variable)
@@ -112,25 +128,48 @@ def _references(item: Any) -> list[Any]:
         return [item.__self__, item.__func__]
     if isinstance(item, functools.partial):
         return [item.func, item.args, item.keywords]
-    if isinstance(item, types.ModuleType | type) or _is_library(item):
-        return []
+    return [] if _is_library(item) else _members(item)
+
+
+def _members(item: Any) -> list[Any]:
+    """List what one of the user's functions, classes, modules or objects refers to."""
     if isinstance(item, types.FunctionType):
         variables = [
-            _Variable(item.__globals__, name) for name in item.__code__.co_names
+            _Variable(item.__globals__, name) for name in _names(item.__code__)
         ]
         defaults = [item.__defaults__, item.__kwdefaults__]
         return [*variables, *(item.__closure__ or ()), *defaults, vars(item)]
-    return [getattr(item, "__dict__", None)]
+    if isinstance(item, type):
+        own = {n: v for n, v in vars(item).items() if n == "__call__" or n[:2] != "__"}
+        return [
+            v if hasattr(v, "__get__") else _Attribute(item, n) for n, v in own.items()
+        ]
+    if isinstance(item, types.ModuleType):
+        return [_Variable(vars(item), name) for name in vars(item) if name[:2] != "__"]
+    slots = [_Attribute(item, name) for name in getattr(type(item), "__slots__", ())]
+    return [getattr(item, "__dict__", None), type(item), *slots]
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names(constant)
 
 
 def _is_library(item: Any) -> bool:
-    module = getattr(
-        item if isinstance(item, types.FunctionType) else type(item), "__module__", ""
-    )
-    package = (module or "").partition(".")[0]
     if isinstance(item, types.SimpleNamespace):
         return False
-    return package in sys.stdlib_module_names or package in ("numpy", "scipy", "tqdm")
+    if isinstance(item, types.ModuleType):
+        name = item.__name__
+    else:
+        name = (
+            item if isinstance(item, type | types.FunctionType) else type(item)
+        ).__module__
+    package = str(name).partition(".")[0]
+    path = getattr(sys.modules.get(package), "__file__", None) or ""
+    installed = "-packages" in path or package == "hbvm_adapters"
+    return package != "__main__" and (installed or package in sys.stdlib_module_names)
 
 
 def _read(place: Any) -> Any:

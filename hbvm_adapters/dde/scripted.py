@@ -20,12 +20,8 @@ from .lookup import SHORT
 from .past import History
 from .problem import DelayProblem
 from .reader import Filtered, Reader
+from .scales import Scales
 
-# The default `atol` of a component, as a fraction of `rtol` times its largest size.
-_FLOOR = 1e-6
-# After this many rejections, a small component may be no more than rounding error: the
-# others' if it grew from zero, and else that of its own earlier size.
-_STUBBORN = 6
 # A defect this far above the tolerance at an output time is something that the step's
 # own nodes have missed.
 _MISSED = 100.0
@@ -40,8 +36,7 @@ class ScriptedProblem(DelayProblem):
     ----------
     Y : Reader
     lags : Lags
-    peak : ndarray
-        The largest size that each real component has had.
+    scales : Scales
     """
 
     def __init__(
@@ -61,9 +56,7 @@ class ScriptedProblem(DelayProblem):
         self._scale_atol = scale_atol
         self.Y = Reader(history, tt, y0, scalar)
         self.lags = Lags(delays)
-        self.peak = abs(real_view(y0))
-        self._from_zero = self.peak == 0
-        self._least = np.zeros_like(self.peak)
+        self.scales = Scales(real_view(y0), options.rtol, float(tt[-1] - tt[0]))
         self._checked = self.t0
 
     def slope(self, t: float, y: Array, reader: Reader | None = None) -> Array:
@@ -123,7 +116,9 @@ class ScriptedProblem(DelayProblem):
         except ValueError as error:
             if not is_domain_error(error) or self.dtype.kind == "c":
                 raise
-        dip = self.Y.present(np.maximum(100 * self._rtol * self.peak, 0.05 * motion))
+        dip = self.Y.present(
+            np.maximum(100 * self._rtol * self.scales.peak, 0.05 * motion)
+        )
         floored = Filtered(reader, lambda _, y: y * ((y >= 0) | (y < -dip)) + 0.0)
         return self._convert(self._func(floored, t))
 
@@ -169,14 +164,8 @@ class ScriptedProblem(DelayProblem):
     def absolute_tolerance(
         self, atol: Array, span: Span, gamma: Array, rejections: int
     ) -> Array:
-        """Scale the default tolerance to the sizes that the components have shown."""
-        self.peak = np.maximum(self.peak, abs(span.y + gamma[:, 0]))
-        if not self._scale_atol:
-            return atol
-        if rejections >= _STUBBORN:
-            noise = 10 * np.finfo(float).eps * self.peak.max() / (_FLOOR * self._rtol)
-            self._least = np.where(self._from_zero, noise, 100 * self.peak)
-        return _FLOOR * self._rtol * np.maximum(self.peak, self._least)
+        scaled = self.scales.atol(span.y, span.y + gamma[:, 0], span.h, rejections)
+        return scaled if self._scale_atol else atol
 
     def review(
         self, span: Span, gamma: Array, allowed: Array, smooth: Linear | None, ok: bool
@@ -225,6 +214,7 @@ class ScriptedProblem(DelayProblem):
 
     def accept(self, step: Step, stop: Stop | None) -> None:
         super().accept(step, stop)
+        self.scales.note(step.y, step.y_end)
         self.Y.append(step)
 
     def survey(self, t: float, y: Array) -> Array:

@@ -11,16 +11,15 @@ from ..engine.control import SLACK
 from ..engine.error import Checks, local_error, make_checks, outlook, turning
 from ..engine.span import Span
 from ..options import Options
-from . import jumps
 from .failure import Cause
+from .jumps import Search
 from .problem import Problem, Step, Stop
 from .stepper import Attempt, Stepper
+from .stops import Stops
 from .watchdog import Watchdog
 
 # A smooth problem is seldom rejected with an error above this, or twice in a row.
 _SUSPICIOUS = 20.0
-# After this many searches that found no jump, search only on a second rejection.
-_FUTILE = 3
 # Keep h, and so the LU factors, while the ideal step is within these ratios of it.
 _HOLD = (0.95, 1.2)
 # After this many stalls within the tolerance, the slope is taken to be noisy, and
@@ -30,8 +29,6 @@ _NOISY_STEPS = 100
 _MOST_ATTEMPTS = {None: 1e7, Cause.STIFF: 1e6, Cause.TOO_LARGE: 1e4}
 # A step with less error than this was not limited by accuracy.
 _SPARE = 1e-5
-# In a step with fewer distinct times than this, a pole looks like a jump.
-_FEWEST_TIMES = 256
 _EPS = np.finfo(float).eps
 
 
@@ -57,14 +54,12 @@ class AdaptiveStepper(Stepper):
         self, problem: Problem, options: Options, t0: float, y0: Array
     ) -> None:
         super().__init__(problem, options, t0, y0)
-        self._switch = math.inf
-        self._stalls = self._noisy_steps = self._futile = 0
+        self._stalls = self._noisy_steps = 0
         self._watchdog = Watchdog(t0, _MOST_ATTEMPTS[self.strategy.obstacle])
 
     def restart(self, t: float, y: Array) -> None:
         super().restart(t, y)
-        self._stop: Stop | None = None
-        self._after_jump = False
+        self._stops = Stops()
         self._slope: Array | None = None
 
     @property
@@ -73,13 +68,13 @@ class AdaptiveStepper(Stepper):
 
     @property
     def busy(self) -> bool:
-        return self._stop is not None or self._after_jump or self._noisy_steps > 0
+        return self._stops.active or self._noisy_steps > 0
 
     def _step(self, bound: Stop) -> Step:
         self._stalls = rejections = 0
         rejected: Attempt | None = None
         while True:
-            stop = self._nearer(bound)
+            stop = self._stops.nearer(self.t, bound)
             span = self._plan(stop)
             guess = (
                 self._guess(span) if rejected is None else self._reuse(rejected, span)
@@ -90,7 +85,7 @@ class AdaptiveStepper(Stepper):
                 self._watch(attempt.solution.finite)
                 self._after_divergence(attempt, guess, rejections)
             elif cut := self._review(attempt, verdict):
-                self._stop, rejected = cut, attempt
+                self._stops.pending, rejected = cut, attempt
             elif verdict.ok:
                 return self._accept(attempt, verdict, stop)
             else:
@@ -104,19 +99,11 @@ class AdaptiveStepper(Stepper):
             reach = math.copysign(max(1.0, abs(self.t)), reach)
         span = self._make_span(self.t + reach, reach, 0.0, 0.0)
         zero = np.zeros((len(self.y), self.options.scheme.s))
-        slope = (
-            self.problem.field(span, np.zeros(1))(self.y[:, None].copy(), zero)[:, 0]
-            / reach
-        )
+        slope = self.problem.frozen(span, 0.0, zero)(self.y[:, None])[:, 0]
         if not np.isfinite(slope).all():
             raise self._failure(Cause.NONFINITE)
-        allowed = self._allowed(span, zero, self.atol)
+        allowed = self._allowed(span, zero)
         return control.first_step(numpy_ops, self.y, slope, allowed, abs(reach))
-
-    def _nearer(self, bound: Stop) -> Stop:
-        if self._stop and 0 < (self._stop.t - self.t) / (bound.t - self.t) < 1:
-            return self._stop
-        return bound
 
     def _plan(self, stop: Stop) -> Span:
         if not self.pace.h:
@@ -149,7 +136,7 @@ class AdaptiveStepper(Stepper):
         """Solve a step with as many nodes as it needs, and test its error."""
         self.nodes.begin()
         while True:
-            attempt = self._solve(span, guess, self.atol, self._leeway(span))
+            attempt = self._solve(span, guess, self._stops.at(span).leeway)
             if not attempt.solution.converged:
                 return attempt, None
             guess = attempt.solution.gamma
@@ -158,14 +145,14 @@ class AdaptiveStepper(Stepper):
             )
             checks = make_checks(attempt.method, self.auditing)
             verdict = self._judge(attempt, checks)
-            if checks.finer is None or not verdict.ok or self._leeway(span) is not None:
+            if (
+                checks.finer is None
+                or not verdict.ok
+                or self._stops.at(span).leeway is not None
+            ):
                 return attempt, verdict
             if not self._needs_nodes(attempt, verdict.samples[:, 2:]):
                 return attempt, verdict._replace(resolved=self.nodes.settle())
-
-    def _leeway(self, span: Span) -> Array | None:
-        """Return the extra error allowed to a step that ends just past a switch."""
-        return self._stop.leeway if self._stop and self._stop.t == span.end else None
 
     def _judge(self, attempt: Attempt, checks: Checks) -> Verdict:
         span, _, iteration, solution, sizes, slack = attempt
@@ -174,8 +161,8 @@ class AdaptiveStepper(Stepper):
         error, ends = local_error(
             numpy_ops, checks, solution.gamma, sizes, slopes, iteration.smooth, slack
         )
-        allowed = self._allowed(span, solution.gamma, self.atol)
-        if (leeway := self._leeway(span)) is not None:
+        allowed = self._allowed(span, solution.gamma)
+        if (leeway := self._stops.at(span).leeway) is not None:
             allowed = allowed + 4 * leeway
         ratio = numpy_ops.largest(error / allowed)
         turn = 0.0
@@ -191,9 +178,9 @@ class AdaptiveStepper(Stepper):
 
     def _sample(self, span: Span, checks: Checks, gamma: Array) -> Array:
         nodes, basis = checks.nodes, checks.basis
-        if self._stop and self._stop.t == span.end and self._stop.margin:
+        if margin := self._stops.at(span).margin:
             # The jump depends on the state, so step back in the state as in time.
-            nodes = np.minimum(nodes, max(1 - self._stop.margin / abs(span.h), 0))
+            nodes = np.minimum(nodes, max(1 - margin / abs(span.h), 0))
             basis = polynomial.value_basis(numpy_ops, nodes, len(basis))
         states = span.y[:, None] + numpy_ops.dot(gamma, basis)
         if self._slope is None:
@@ -213,7 +200,7 @@ class AdaptiveStepper(Stepper):
         accuracy = control.accuracy_factor(
             numpy_ops, method.s, verdict.error, verdict.turn
         )
-        slow = control.is_stiff(numpy_ops, solution.rate, accuracy, sizes.profile)
+        slow = control.is_stiff(numpy_ops, solution.rate, accuracy, sizes.shape)
         slow = slow and not self.strategy.implicit
         factor = accuracy
         if self.strategy.limits_step:
@@ -224,30 +211,30 @@ class AdaptiveStepper(Stepper):
             self._watchdog.moved(
                 numpy_ops.largest(sizes.coefficients[:, 0] / verdict.allowed)
             )
-        self._watch(slow or self.strategy.hampered or self._leeway(span) is not None)
+        self._watch(
+            slow or self.strategy.hampered or self._stops.at(span).leeway is not None
+        )
         self.pace = control.after_acceptance(
-            numpy_ops, self.pace, length, factor, verdict.outlook, sizes.profile
+            numpy_ops, self.pace, length, factor, verdict.outlook, sizes.shape
         )
         if self.strategy.implicit and _HOLD[0] < self.pace.h / length < _HOLD[1]:
             self.pace = self.pace._replace(h=length)
         self._noisy_steps = max(self._noisy_steps - 1, 0)
         landed = span.end == stop.t
         self._slope = None if landed else verdict.samples[:, 1:2] / span.h
-        self._after_jump = landed and stop.order == 1
-        if self._after_jump:
+        self._stops.passed(stop if landed else None)
+        if self._stops.after_jump:
             self.strategy.forget()
-        if landed and stop is self._stop:
-            self._stop = None
         return self._commit(attempt, stop if landed else None)
 
     def _after_rejection(
         self, attempt: Attempt, verdict: Verdict, guess: Array, rejections: int
     ) -> None:
         finite = verdict.error < math.inf
-        suspicious = verdict.error > _SUSPICIOUS and self._futile < _FUTILE
+        suspicious = verdict.error > _SUSPICIOUS and self._stops.promising
         if finite and (suspicious or (rejections and verdict.error > 1)):
             # A step that ended just short of a jump points straight at it.
-            paths = [guess] * self._after_jump + [attempt.solution.gamma]
+            paths = [guess] * self._stops.after_jump + [attempt.solution.gamma]
             if any(self._locate(attempt, path) for path in paths):
                 return
         s = attempt.method.s
@@ -264,12 +251,12 @@ class AdaptiveStepper(Stepper):
         span, method, _, solution, *_ = attempt
         if self.strategy.implicit and self.strategy.recover(0):
             return
-        suspicious = rejections or self._futile < _FUTILE
+        suspicious = rejections or self._stops.promising
         if solution.finite and suspicious and self._locate(attempt, guess):
             return
         blameless = not self.strategy.implicit or self.strategy.is_easy(method, span.h)
         if solution.stalled and self.conserving and blameless:
-            allowed = self._allowed(span, solution.gamma, self.atol)
+            allowed = self._allowed(span, solution.gamma)
             self._stalls += bool((10 * SLACK * allowed >= solution.update.T).all())
             if self._stalls >= _NOISY_STALLS:
                 self._noisy_steps = _NOISY_STEPS
@@ -283,7 +270,7 @@ class AdaptiveStepper(Stepper):
 
     def _shrink(self, span: Span, factor: float, cause: Cause) -> None:
         if abs(span.h) <= 1.5 * self._shortest:
-            near = abs(self.t - self._switch) < 1e4 * self._shortest
+            near = abs(self.t - self._stops.last_switch) < 1e4 * self._shortest
             chatter = near and cause is Cause.TOO_SMALL
             raise self._failure(Cause.CHATTER if chatter else cause)
         self.pace = self.pace._replace(h=abs(span.h) * factor)
@@ -291,21 +278,10 @@ class AdaptiveStepper(Stepper):
     def _locate(self, attempt: Attempt, path: Array) -> bool:
         """Look for a jump along the polynomial `path`, and plan to stop on it."""
         span, _, iteration, *_ = attempt
-        if abs(span.h) < _FEWEST_TIMES * math.ulp(span.t):
-            return False
-        allowed = self._allowed(span, path, self.atol)
-        search = jumps.Search(self.problem, span, path, allowed, iteration.smooth)
-        stop = search.locate(
-            _EPS / self.options.rtol.min() if self.conserving else SLACK
-        )
-        if stop is not None and stop.t == span.end and self._stop is not None:
-            # Stopping here has been tried.
-            stop = None if stop.t == self._stop.t else stop
-        self._stop = stop or self._stop
-        if stop is not None and stop.margin:
-            self._switch = stop.t
-        self._futile = 0 if stop else self._futile + 1
-        return stop is not None
+        allowed = self._allowed(span, path)
+        search = Search(self.problem, span, path, allowed, iteration.smooth)
+        slack = _EPS / self.options.rtol.min() if self.conserving else SLACK
+        return self._stops.found(search.locate(slack))
 
     def _watch(self, troubled: bool) -> None:
         if self._watchdog.stuck(self.t, self._t_end, troubled):

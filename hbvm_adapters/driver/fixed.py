@@ -41,19 +41,19 @@ class FixedStepper(Stepper):
 
     def _converge(self, span: Span, guess: Array) -> Attempt:
         """Solve the step by whatever means the options allow."""
-        atol, zero = self.atol, np.zeros_like(guess)
-        attempt = self._solve(span, guess, atol)
+        zero = np.zeros_like(guess)
+        attempt = self._solve(span, guess)
         while not attempt.solution.converged and self.strategy.recover(math.inf):
-            attempt = self._solve(span, guess, atol)
+            attempt = self._solve(span, guess)
         if not attempt.solution.converged and guess.any():
-            attempt = self._solve(span, zero, atol)
+            attempt = self._solve(span, zero)
         for _ in range(_RELINEARIZATIONS if self.strategy.implicit else 0):
             solution = attempt.solution
             if solution.converged or not solution.finite:
                 break
             # The Jacobian at the start is too far from those inside the step.
             self.strategy.linearize(span, solution.gamma, 0.5)
-            attempt = self._solve(span, solution.gamma, atol)
+            attempt = self._solve(span, solution.gamma)
         if attempt.solution.converged:
             return attempt
         nodes = attempt.method.nodes

@@ -22,6 +22,8 @@ _NEGLIGIBLE = 0.05
 _SMOOTH_FALL = 1200.0
 # Smaller jumps, relative to the slope, are the rounding of a low-precision function.
 _SMALLEST_JUMP = 1e-5
+# In a step with fewer distinct times than this, a pole looks like a jump.
+_FEWEST_TIMES = 256
 _LEVELS = 60
 
 
@@ -49,6 +51,7 @@ class Search:
     ) -> None:
         self._problem, self._span, self._path = problem, span, path
         self._allowed, self._smooth = allowed, smooth
+        self._motion = abs(path).sum(axis=1)
         self._weights = 1 / allowed[:, None]
         self._trace = polynomial.tracer(numpy_ops, span.y, path)
 
@@ -57,8 +60,10 @@ class Search:
 
         `slack` is the error that overshooting a jump may cause.
         """
-        stop = self._narrow(slack)
         span = self._span
+        if abs(span.h) < _FEWEST_TIMES * math.ulp(span.t):
+            return None
+        stop = self._narrow(slack)
         inside = stop is not None and 0 < (stop.t - span.t) / (span.end - span.t) <= 1
         return stop if inside else None
 
@@ -70,7 +75,7 @@ class Search:
     def _narrow(self, slack: float) -> Stop | None:
         c = np.linspace(0, 1, max(2 * self._path.shape[1], 12) + 1)
         values = self._defect(c)
-        noise = _SMALLEST_JUMP * abs(self._path).sum(axis=1) / self._allowed
+        noise = _SMALLEST_JUMP * self._motion / self._allowed
         peaks: list[float] = []
         next_bisection = 2
         for level in range(_LEVELS):
@@ -88,7 +93,8 @@ class Search:
                 return Stop(self._time(c[2]), 1 + max(1, round(falls)))
             if level >= next_bisection and peak > 0.6 * peaks[-3]:
                 row = int(sizes[:, first].argmax())
-                if peak < noise[row]:
+                # A jump has its full height from the start, and a pole has not.
+                if not noise[row] <= peak < 8 * peaks[0]:
                     return None
                 if stop := self._bisect(row, c, values, slack):
                     return stop
@@ -131,6 +137,7 @@ class Search:
         # The state causes this jump, and the shorter step will not quite follow `path`.
         # Aim past it: short of the switch, the next step may have no solution.
         leeway = 4 * margin * abs(changes[:, i]) * self._allowed
+        leeway = np.minimum(leeway, self._allowed + 40 * margin * self._motion)
         return Stop(self._time(min(b + 0.5 * margin, 1.0)), 1, margin * abs(h), leeway)
 
     def _time(self, c: float) -> float:

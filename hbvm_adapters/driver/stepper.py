@@ -152,47 +152,36 @@ class Stepper(ABC):
         ratio = span.h / self.last.h
         return polynomial.extrapolate(numpy_ops, self.last.gamma, self.profile, ratio)
 
-    def _allowed(self, span: Span, gamma: Array, atol: Array) -> Array:
-        blur = math.ulp(span.t) / abs(span.h)
-        return control.tolerance(
-            numpy_ops, self.options.rtol, atol, span.y, gamma, blur
-        )
+    def _allowed(self, span: Span, gamma: Array) -> Array:
+        rtol, blur = self.options.rtol, math.ulp(span.t) / abs(span.h)
+        return control.tolerance(numpy_ops, rtol, self.atol, span.y, gamma, blur)
 
-    def _solve(
-        self, span: Span, guess: Array, atol: Array, leeway: Array = None
-    ) -> Attempt:
-        self.strategy.prepare(span, guess, self.profile)
+    def _solve(self, span: Span, guess: Array, leeway: Array = None) -> Attempt:
+        strategy, y, exact = self.strategy, span.y, self.exact
+        strategy.prepare(span, guess, self.profile)
         method = self.method
         if (missing := method.s - guess.shape[1]) != 0:
             guess = np.pad(guess[:, : method.s], ((0, 0), (0, max(missing, 0))))
-        iteration = self.strategy.iteration(method, span.h)
+        iteration = strategy.iteration(method, span.h)
         field = self.problem.field(span, method.nodes)
-        sweep = make_sweep(numpy_ops, method, field, span.y, self.phase)
-        exact = self.exact
-        slack = None if exact else control.SLACK * self._allowed(span, guess, atol)
+        slack = None if exact else control.SLACK * self._allowed(span, guess)
         if leeway is not None:
             slack = leeway if slack is None else slack + leeway
+        kicked = exact and self.options.fixed_step
         solution = solve(
             numpy_ops,
             method,
-            sweep,
-            span.y,
+            make_sweep(numpy_ops, method, field, y, self.phase),
+            y,
             guess,
             iteration.correct,
             slack,
-            self.strategy.max_sweeps,
-            unbiasing_kick(numpy_ops, self.phase)
-            if exact and self.options.fixed_step
-            else None,
+            strategy.max_sweeps,
+            unbiasing_kick(numpy_ops, self.phase) if kicked else None,
+            self.atol if exact else None,
         )
-        attempt = Attempt(
-            span,
-            method,
-            iteration,
-            solution,
-            measure(numpy_ops, span.y, solution.gamma),
-            slack,
-        )
+        sizes = measure(numpy_ops, y, solution.gamma, slack)
+        attempt = Attempt(span, method, iteration, solution, sizes, slack)
         if (converged := self._reconsider(attempt, field)) != solution.converged:
             return attempt._replace(solution=solution._replace(converged=converged))
         return attempt

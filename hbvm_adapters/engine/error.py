@@ -165,6 +165,6 @@ def turning(ops: Backend, sizes: Sizes, atol: Array) -> Scalar:
     Movements far below `atol` are ignored. Needs s >= 4.
     """
     weights = 1 / (sizes.scale + atol)
-    g0, g1, g2, g3 = ops.dot(weights[None], sizes.coefficients)[0, :4]
+    g0, g1, g2, g3 = ops.dot(weights[None], sizes.significant)[0, :4]
     # The constants make this exact, at any phase, for a sinusoid that turns by pi.
     return np.pi * ((g2 + 4 * g3) / (0.48 * (g0 + g1) + 1e-4)) ** 0.5

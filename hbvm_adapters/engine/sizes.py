@@ -20,11 +20,15 @@ class Sizes(NamedTuple):
     profile : array, shape (s,)
         The size of each degree, relative to `scale` and averaged over the components
         that move. It sums to less than 1.
+    significant, shape
+        `coefficients` and `profile`, less what an unfinished iteration may have left.
     """
 
     coefficients: Array
     scale: Array
     profile: Array
+    significant: Array
+    shape: Array
 
 
 @cache
@@ -43,12 +47,20 @@ def magnitude(ops: Backend, y: Array, gamma: Array) -> Array:
     return abs(y) + ops.total(abs(gamma))
 
 
-def measure(ops: Backend, y: Array, gamma: Array) -> Sizes:
-    """Measure the polynomial of a step that starts at `y`."""
+def measure(ops: Backend, y: Array, gamma: Array, slack: Array | None = None) -> Sizes:
+    """Measure the polynomial of a step from `y` that is solved to `slack`."""
     eps, tiny = precision(gamma.dtype)
     coefficients = abs(gamma)
     scale = abs(y) + ops.total(coefficients) + tiny
     # A component that is only the others' rounding error has no shape worth following.
     weights = 1 / (scale + eps**0.5 * ops.largest(scale))
-    profile = ops.dot(weights[None], coefficients)[0]
-    return Sizes(coefficients, scale, profile / ops.maximum(ops.total(profile), 1.0))
+
+    def averaged(values: Array) -> Array:
+        profile = ops.dot(weights[None], values)[0]
+        return profile / ops.maximum(ops.total(profile), 1.0)
+
+    profile = averaged(coefficients)
+    if slack is None:
+        return Sizes(coefficients, scale, profile, coefficients, profile)
+    significant = ops.xp.maximum(coefficients - 4 * slack[:, None], 0)
+    return Sizes(coefficients, scale, profile, significant, averaged(significant))

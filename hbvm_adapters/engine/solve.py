@@ -73,6 +73,7 @@ def solve(
     slack: Array | None = None,
     max_sweeps: int = 500,
     kick: Scalar | None = None,
+    atol: Array | None = None,
     skip: Scalar = False,
     paired: bool = False,
 ) -> Solution:
@@ -84,12 +85,14 @@ def solve(
         As in `Iteration`.
     kick : float, optional
         From `unbiasing_kick`.
+    atol : array, optional
+        The absolute tolerance, if known. It tells which components are negligible.
     skip : bool
         Fail at once. Compiled code has no cheaper way to leave a solve out.
     paired : bool
         Look only at every other update, for when looking costs as much as a sweep.
     """
-    rule = Stopping(ops, y, guess, slack, max_sweeps, kick, paired)
+    rule = Stopping(ops, y, guess, slack, max_sweeps, kick, atol, paired)
 
     def improve(gamma: Array) -> tuple[Array, Array]:
         image, slopes = sweep(gamma)

@@ -22,6 +22,7 @@ _NOISE = 32.0
 _PATIENCE = 6
 _PROGRESS = 0.98
 _BLOW_UP = 1e4
+_FAINT = 1e-6
 # The first update below this size gets the kick.
 _KICK_SIZE = 1e6
 # So few sweeps are too few to measure a rate, and too few to worry about.
@@ -53,14 +54,19 @@ class Stopping:
         slack: Array | None,
         max_sweeps: int,
         kick: Scalar | None,
+        atol: Array | None,
         paired: bool,
     ) -> None:
         eps, tiny = precision(guess.dtype)
         s = guess.shape[1]
         scale = magnitude(ops, y, guess)
         overall = ops.largest(scale)
-        # A component that is still zero may have any units.
-        scale = ops.xp.where(scale, scale, eps * eps * overall)
+        # Ahead of a wave, components are tiny and settle only as it reaches them. But a
+        # tiny component may also just have tiny units, and only `atol` can tell.
+        floor = eps**1.5 * overall
+        if atol is not None:
+            floor = ops.xp.where(atol, ops.xp.minimum(atol, _FAINT * overall), floor)
+        scale = scale + floor
         self._noise, self._harmless = _NOISE, eps ** (_STALL_EXPONENT - 1)
         if slack is not None:
             own, scale = scale, scale + slack * (1 / (_REMAINDER * eps))
@@ -109,12 +115,14 @@ class Stopping:
         sweeps = sweeps + stride
         going = (stalls < self._patience) & (sweeps < self._max_sweeps) & (spread < inf)
         reference = select(better, size, reference)
+        # The first sweep may reach only some components, and so sets no record.
+        best = select(sweeps > 1, minimum(best, size), inf)
         return (
             select(met, False, going & bounded),
             met,
             sweeps,
             (size, spread, ratio, older, expected),
-            (minimum(best, size), minimum(narrowest, spread), reference, stalls),
+            (best, minimum(narrowest, spread), reference, stalls),
         )
 
     def kicked(self, step: Array, before: Progress, after: Progress) -> Array:

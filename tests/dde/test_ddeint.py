@@ -312,3 +312,37 @@ def test_it_agrees_with_the_original_where_that_is_accurate():
 def test_bad_arguments_are_named(change, name):
     with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
         ddeint(**{"func": feedback, "g": lambda t: 1, "tt": TT} | change)
+
+
+def test_growth_back_from_any_depth():
+    tt = np.linspace(0, 100, 1001)
+    result = ddeint(lambda Y, t: (1 if t > 50 else -1) * Y(t), lambda t: 1, tt)
+    assert_allclose(result[:, 0], np.exp(abs(tt - 50) - 50), atol=1e-6)
+
+    # Hutchinson's equation falls to 1e-16, and is harmless in logarithms.
+    tt = tt / 2
+    result = ddeint(lambda Y, t: 3.7 * Y(t) * (1 - Y(t - 1)), lambda t: 0.5, tt)
+    logs = solve_dde(
+        lambda t, y, z: 3.7 * (1 - np.exp(z[0])),
+        (0, 50),
+        np.log(0.5),
+        [1],
+        tt,
+        rtol=1e-12,
+        atol=1e-12,
+    )
+    assert_allclose(result.T, np.exp(logs.y), atol=1e-6 * result.max())
+
+
+def test_fast_decay_to_nothing():
+    calls = []
+
+    def func(Y, t):
+        calls.append(t)
+        return [-1e6 * Y(t)[0], 1e6 * Y(t)[0] - Y(t)[1]]
+
+    result = ddeint(func, lambda t: [1, 0], TT)
+    assert_allclose(
+        result[1:], np.outer(np.exp(-TT[1:]), [0, 1 / (1 - 1e-6)]), atol=1e-7
+    )
+    assert len(calls) < 100_000

@@ -1,6 +1,8 @@
 """ddeint on scripts that have no classical solution, or that fail."""
 
 import warnings
+from functools import partial
+from types import ModuleType
 
 import ddeint as original
 import numpy as np
@@ -46,6 +48,24 @@ def latched_time():
     return func
 
 
+def latched_attribute(kind):
+    class Slots:
+        __slots__ = ("tripped",)
+
+    owner = {
+        "class": type("Flags", (), {}),
+        "slot": Slots(),
+        "module": ModuleType("flags"),
+    }[kind]
+    owner.tripped = False
+
+    def func(Y, t):
+        owner.tripped |= Y(t) > 2.5
+        return -1 if owner.tripped else 1
+
+    return func
+
+
 class Integrator:
     def __init__(self):
         self.t = self.total = 0.0
@@ -68,6 +88,14 @@ SCRIPTS = {
     "noise later": (noisy_later, unit_delay(TT), "noise"),
     "latched flag": (latched_flag, 2.5 - abs(TT - 1.5), "memory"),
     "latched time": (latched_time, 2.5 - abs(TT - 1.5), "memory"),
+    **{
+        f"latched {kind}": (
+            partial(latched_attribute, kind),
+            2.5 - abs(TT - 1.5),
+            "memory",
+        )
+        for kind in ("class", "slot", "module")
+    },
     "integrator": (Integrator, np.cos(TT), "memory"),
 }
 

@@ -392,3 +392,20 @@ def test_bad_arguments_are_named(change, name):
     good = {"fun": negative_feedback, "t_span": (0, 1), "history": 1.0, "delays": [1]}
     with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
         solve_dde(**good | change)
+
+
+def test_a_delay_that_swings_does_not_blow_up_the_breakpoints():
+    def run(**options):
+        return solve_dde(
+            negative_feedback,
+            (0, 6),
+            1.0,
+            [lambda t, y: 1 + 0.9 * np.sin(10 * t)],
+            **options,
+        )
+
+    sol = run()
+    assert len(sol.t) < 200
+    assert sol.y[0, -1] == pytest.approx(
+        run(fixed_step=0.005, k=3, s=3).y[0, -1], abs=1e-3
+    )

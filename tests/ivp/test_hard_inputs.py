@@ -230,3 +230,21 @@ def test_bad_options_are_named(options, name):
 def test_a_slope_of_the_wrong_kind(slope):
     with pytest.raises((TypeError, ValueError), match="`fun`"):
         HBVM(lambda t, y: slope, 0, [1, 0], 1)
+
+
+@pytest.mark.parametrize("half", [1e-3, 1e-4, 1e-5])
+def test_a_pole_just_beyond_the_solution_is_no_jump(half):
+    sol = solve_ivp(
+        lambda t, y: -y / (half + y), (0, 3), [1.0], HBVM, rtol=1e-6, atol=1e-9
+    )
+    assert abs(sol.y[0, -1]) < 1e-8
+
+
+@pytest.mark.parametrize("start", [20, 50, 86, 120])
+def test_a_steep_wall_is_no_jump(start):
+    def lennard_jones(t, y):
+        return [y[1], 48 / y[0] ** 13 - 24 / y[0] ** 7]
+
+    q, p = solve_ivp(lennard_jones, (0, 2 * start), [start, -1.0], HBVM).y
+    assert p[-1] == pytest.approx(1)
+    assert np.ptp(p * p / 2 + 4 * (q**-12 - q**-6)) < 1e-12

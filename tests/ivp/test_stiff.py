@@ -171,3 +171,25 @@ def test_forced_fixed_point_iteration_names_newton(options):
     )
     assert not sol.success
     assert "newton" in sol.message
+
+
+@pytest.mark.parametrize("rest", [0, 1])
+def test_stiffness_is_noticed_when_the_solution_is_at_rest(rest):
+    def fun(t, y):
+        return [-1e6 * (y[0] - rest), np.cos(t)]
+
+    sol = solve_ivp(fun, (0, 3), [2.0, 0], HBVM, rtol=1e-8, atol=1e-10, conserve=False)
+    assert_allclose(sol.y[:, -1], [rest, np.sin(3)], atol=1e-8)
+    assert len(sol.t) < 100
+
+
+def test_a_wave_into_a_lattice_at_rest_is_not_stiff():
+    def chain(t, y):
+        stretch = np.diff(y[:200], prepend=0, append=0)
+        return np.append(y[200:], np.diff(stretch + stretch**3))
+
+    sol = solve_ivp(chain, (0, 30), np.eye(400)[0], HBVM, rtol=1e-8)
+    stretch = np.diff(sol.y[:200], axis=0, prepend=0, append=0)
+    energy = (sol.y[200:] ** 2).sum(0) / 2 + (stretch**2 / 2 + stretch**4 / 4).sum(0)
+    assert np.ptp(energy) < 1e-13
+    assert sol.nlu == 0

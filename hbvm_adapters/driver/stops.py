@@ -1,0 +1,66 @@
+"""The stops that an adaptive run sets for itself, at the jumps that it finds."""
+
+import math
+
+from ..engine.span import Span
+from .problem import Stop
+
+# After this many searches that found nothing, search only on stronger evidence.
+_FUTILE = 3
+_NO_STOP = Stop(math.nan)
+
+
+class Stops:
+    """The next stop, and what recent searches have shown.
+
+    Attributes
+    ----------
+    pending : Stop or None
+    after_jump : bool
+        Whether the last step ended on a jump in the slope.
+    last_switch : float
+        The time of the last jump that the state caused.
+    """
+
+    def __init__(self) -> None:
+        self.pending: Stop | None = None
+        self.after_jump = False
+        self.last_switch = math.inf
+        self._futile = 0
+
+    @property
+    def active(self) -> bool:
+        """Whether a jump is just ahead or just behind."""
+        return self.pending is not None or self.after_jump
+
+    @property
+    def promising(self) -> bool:
+        """Whether a search is likely to find something."""
+        return self._futile < _FUTILE
+
+    def nearer(self, t: float, bound: Stop) -> Stop:
+        """Return the pending stop if it comes between `t` and `bound`, else `bound`."""
+        if self.pending and 0 < (self.pending.t - t) / (bound.t - t) <= 1:
+            return self.pending if self.pending.t != bound.t else bound
+        self.pending = None
+        return bound
+
+    def at(self, span: Span) -> Stop:
+        """Return the pending stop if the step ends on it, else one with no effect."""
+        return self.pending if self.pending and self.pending.t == span.end else _NO_STOP
+
+    def found(self, stop: Stop | None) -> bool:
+        """Take the result of a search, and tell whether it is a stop not yet tried."""
+        if stop is None or (self.pending and stop.t == self.pending.t):
+            self._futile += 1
+            return False
+        self.pending, self._futile = stop, 0
+        if stop.margin:
+            self.last_switch = stop.t
+        return True
+
+    def passed(self, stop: Stop | None) -> None:
+        """Note an accepted step, and the stop that it ends on."""
+        self.after_jump = stop is not None and stop.order == 1
+        if stop is self.pending:
+            self.pending = None
