@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from . import Array, Scalar, T
 
@@ -98,10 +97,13 @@ def factor(shift: complex, matrix: Array) -> Callable[[Array], Array]:
     scalar = constant(np.asarray(shift), matrix)
     identity = jnp.eye(len(matrix), dtype=scalar.dtype)
     shifted = identity - scalar * matrix.astype(scalar.dtype)
-    if len(matrix) > _SMALL_MATRIX:
-        lu = lu_factor(shifted)
-        return lambda b: lu_solve(lu, b)
-    inverse = _invert(shifted)
+    if len(matrix) <= _SMALL_MATRIX:
+        inverse = _invert(shifted)
+    elif jax.default_backend() == "cpu":
+        # Batched LAPACK calls that run side by side can deadlock XLA's thread pool.
+        inverse = jax.custom_batching.sequential_vmap(jnp.linalg.inv)(shifted)
+    else:
+        inverse = jnp.linalg.inv(shifted)
     return lambda b: dot(inverse, b.reshape(len(b), -1)).reshape(b.shape)
 
 

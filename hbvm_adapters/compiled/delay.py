@@ -88,6 +88,34 @@ class DelayEquation(NamedTuple):
         same = (abs(stops - t) <= self._rounding(t)) | (stops == t)
         return same.any(), stops[same.argmax()]
 
+    def jumps(
+        self, span: Span, record: Record, gamma: Array, sources: Array, y0: Array
+    ) -> tuple[Array, Array]:
+        """Return the times at which a delay reads one of the `sources` up to `t0`.
+
+        Also returns by how much each makes the slope jump, if it is within the step.
+        """
+        end = jnp.ones(1, gamma.dtype)
+        t, y = span.times(jax_ops, end)[0], span.y + gamma[:, 0]
+        z = self._plan(span, record, end).states(jax_ops, gamma)
+
+        def jump(source: Scalar, delay: Scalar, row: Array) -> Array:
+            inset = self._rounding(source - delay) + precision(y.dtype)[1]
+            left = self.history(jnp.minimum(source, self.t0) - inset)
+            right = self.history(jnp.minimum(source + inset, self.t0))
+            right = jnp.where(source == self.t0, y0, right)
+            before, after = (
+                self.slope(t, y, jnp.where(row[:, None], x[None], z))
+                for x in (left, right)
+            )
+            time, rounding = source + delay, self._rounding(span.end)
+            within = (span.t + rounding < time) & (time <= span.end + rounding)
+            return jnp.where(within & (source <= self.t0), after - before, 0)
+
+        each = jax.vmap(jax.vmap(jump, (None, 0, 0)), (0, None, None))
+        sizes = each(sources, self.delays, jnp.eye(len(self.delays), dtype=bool))
+        return (sources[:, None] + self.delays[None]).ravel(), sizes.reshape(-1, len(y))
+
     def first_step(self, limits: Limits, y0: Array) -> Scalar:
         """Guess the length of the first step."""
         z = jax.vmap(self.history)(self.t0 - self.delays)

@@ -108,7 +108,10 @@ def solve_step(
         )
 
     def implicit() -> Outcome:
-        hJ, lagged = linearize(guess)
+        # Autodiff gives NaN at a root's or a norm's zero, where 0 serves well enough.
+        hJ, lagged = jax.tree.map(
+            lambda x: jnp.where(jnp.isfinite(x), x, 0), linearize(guess)
+        )
         if iteration == "blended":
             chosen, max_sweeps = iterations.blended(jax_ops, method, hJ), 1000
         else:

@@ -274,6 +274,7 @@ def _solve(
         equation,
         limits,
         start,
+        sources,
         ts,
         numbers["first_step"],
         valid,

@@ -42,12 +42,17 @@ class Result(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Everything that defines a run. A `first_step` of 0 is chosen automatically."""
+    """Everything that defines a run.
+
+    `sources` holds the start and the user's breakpoints. A `first_step` of 0 is chosen
+    automatically.
+    """
 
     settings: Settings
     equation: DelayEquation
     limits: Limits
     y0: Array
+    sources: Array
     ts: Array
     first_step: Scalar
     valid: Scalar
@@ -179,8 +184,12 @@ class Run(NamedTuple):
             gamma,
             None,
         )
+        # A jump in the slope that moves against the mesh adds a term of its own.
+        times, sizes = equation.jumps(span, record, gamma, self.sources, self.y0)
+        drift = (_tangent(end) - _tangent(times))[:, None] * lax.stop_gradient(sizes)
+        after = march.moved(position, span, gamma, profile)
         cursor_after = cursor._replace(
-            position=march.moved(position, span, gamma, profile),
+            position=after._replace(y=after.y + drift.sum(axis=0)),
             stiff=jnp.asarray(stiff),
             rows=cursor.rows + active.astype(cursor.rows.dtype),
         )

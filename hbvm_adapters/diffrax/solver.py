@@ -211,7 +211,9 @@ class HBVM(diffrax.AbstractAdaptiveSolver):
         gamma = attach(method, self.iteration, sweep, safe.linearize, gamma, links)
         y1, y_low = summation.add(y, jnp.where(made_jump, 0, old.y_low), gamma[:, 0])
 
-        error, result = _verdict(equation, old, new.error, ok, finite)
+        error, result, retry = _verdict(equation, old, new.error, ok, finite)
+        # HalfSolver ignores our error, and retries only if its two results differ.
+        y1 = y1 + lax.stop_gradient(jnp.where(retry, 0.1 * jnp.where(y.any(), y, 1), 0))
         dense_info = {"y0": layout.unflatten(y), "gamma": layout.unflatten(gamma)}
         new = new._replace(y_low=lax.stop_gradient(y_low))
         return layout.unflatten(y1), layout.unflatten(error), dense_info, new, result
@@ -281,8 +283,8 @@ def _equation(terms: Any, t0: Scalar, t1: Scalar, y0: Any, args: Any) -> Equatio
 
 def _verdict(
     equation: Equation, old: State, error: Array, ok: Scalar, finite: Scalar
-) -> tuple[Array, RESULTS]:
-    """Return the error and the result with which diffrax does the right thing.
+) -> tuple[Array, RESULTS, Scalar]:
+    """Return the error, the result, and whether a shorter step should be tried.
 
     An infinite error makes an adaptive controller try again, and a failing result ends
     the run only if the step is accepted. So a step that cannot shrink reports no error.
@@ -297,7 +299,7 @@ def _verdict(
     )
     result = RESULTS.where(ok, RESULTS.successful, RESULTS.nonlinear_divergence)
     result = RESULTS.where(stalled, RESULTS.dt_min_reached, result)
-    return error, RESULTS.where(finite, result, RESULTS.nonfinite)
+    return error, RESULTS.where(finite, result, RESULTS.nonfinite), ~ok & (h > shortest)
 
 
 def _cite(solver: Any) -> str | None:

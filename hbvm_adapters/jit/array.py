@@ -15,7 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ..backends import Array
 from .counterparts import assign, counterpart
-from .refusals import BRANCH, INDEX, MASK, NUMBER, refuse
+from .refusals import BRANCH, INDEX, MASK, NUMBER, note_objects, refuse
 
 # Functions whose results may share memory with their first argument.
 _VIEWS = {"reshape", "ravel", "transpose", "squeeze", "swapaxes", "moveaxis", "flip"}
@@ -161,6 +161,10 @@ class Traced(NDArrayOperatorsMixin):
         if name in _QUERIES:
             return function(np.empty(self.shape, self.dtype), *rest, **options)
 
+        if name == "fill_diagonal":
+            self[np.diag_indices(min(self.shape), self.ndim)] = rest[0]
+            return None
+
         def apply(xp: Any, array: Array) -> Any:
             return getattr(xp, name)(array, *rest, **options)
 
@@ -175,6 +179,7 @@ class Traced(NDArrayOperatorsMixin):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if dtype is not None and np.dtype(dtype).kind != "O":
             refuse(INDEX if np.dtype(dtype).kind == "i" else NUMBER)
+        note_objects()
         result = np.empty(self.size, object)
         for i, index in enumerate(np.ndindex(self.shape)):
             result[i] = Traced(self.value[index] if index else self.value)

@@ -147,9 +147,9 @@ class DelayBatches:
 
     def _check(self, first: Step, last: Step, t_end: float) -> None:
         """Compare with the user's function, and notice a run that is stuck."""
-        z = np.tile(last.y, (len(self._delays), 1))
-        resolution = 1e-12 * (abs(last.y) + abs(last.y_end)) / last.h
-        self._slope.check(last.end, last.y_end, z, resolution=resolution)
+        for step, resolution in self._queue.samples():
+            z = np.tile(step.y, (len(self._delays), 1))
+            self._slope.check(step.end, step.y_end, z, resolution=resolution)
         work = self._cursor.work
         troubled = work.attempts >= 1000 and work.accepted < 0.8 * work.attempts
         needed = float(work.attempts) * (t_end - last.end) / (last.end - first.t)

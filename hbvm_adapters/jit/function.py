@@ -14,7 +14,7 @@ import numpy as np
 from ..backends import Array
 from .array import Traced, to_array
 from .program import Numbers, Program, split
-from .refusals import GENERAL, refusals
+from .refusals import GENERAL, OBJECTS, Notes, taking_notes
 
 # The two versions may differ by the effect of this relative change in the state.
 _SHAKE = 1e-10
@@ -82,6 +82,7 @@ class TracedFunction:
         traced = np.asarray(_evaluate(self.program, self.numbers, t, *states))
         with np.errstate(all="ignore"):
             original = self._original(t, *states)
+            self._checked = (t, *states), original
             excess = abs(traced - original) - (_SHAKE * abs(original) + resolution)
             if (excess > 0).any():
                 # Where terms cancel, rounding is far above the result's own.
@@ -94,8 +95,17 @@ class TracedFunction:
             raise ValueError(
                 f"`jit=True` cannot be used: compiled, `{self._name}` gives {traced} "
                 f"at t = {t!r}, but as written it gives {original}. It must depend on "
-                "its arguments alone: no random numbers, memory or tests of their type."
+                "its arguments alone: no random numbers, tests of their type, or "
+                "values that change during the run."
             )
+
+    def check_unchanged(self) -> None:
+        """Raise if the original no longer gives what it gave at the last `check`."""
+        arguments, expected = self._checked
+        with np.errstate(all="ignore"):
+            if self._original(*arguments).tobytes() != expected.tobytes():
+                with double_precision():
+                    self.check(*arguments)
 
     def _call(self, t: Any, states: list[Any]) -> Any:
         if self._vectorized:
@@ -120,19 +130,20 @@ class TracedFunction:
                 failures.append(error)
                 return None
 
-        with refusals() as refused:
+        with taking_notes() as notes:
             closed = jax.make_jaxpr(with_stand_ins)(*self._avals)
-        if not failures and not refused:
+        if not failures and not notes.refused:
             return closed
-        failure = (failures or refused)[0]
-        if _split_traceback(failure)[1] == "jax" or (
-            not refused and "Traced" in str(failure)
-        ):
+        failure = (failures or notes.refused)[0]
+        rejected_by_jax = (
+            not notes.refused and "Traced" in str(failure) and not notes.objects
+        )
+        if rejected_by_jax or _split_traceback(failure)[1] == "jax":
             try:
                 return jax.make_jaxpr(partial(self._real, lambda x: x))(*self._avals)
             except Exception as error:
-                failure, refused = error, []
-        raise TypeError(self._explain(failure, refused)) from failure
+                failure, notes = error, Notes()
+        raise TypeError(self._explain(failure, notes)) from failure
 
     def _real(self, wrap: Callable[[Array], Any], t: Array, *states: Array) -> Array:
         complex_state = self._dtype.kind == "c"
@@ -144,11 +155,12 @@ class TracedFunction:
             return jnp.stack([value.real, value.imag], axis=1).ravel()
         return value
 
-    def _explain(self, error: Exception, refused: list[Exception]) -> str:
+    def _explain(self, error: Exception, notes: Notes) -> str:
         headline = str(error).partition("\n")[0]
+        advice = f"{type(error).__name__}: {headline}\n{GENERAL}"
         advice = (
-            refused[0] if refused else f"{type(error).__name__}: {headline}\n{GENERAL}"
-        )
+            str(notes.refused[0]) if notes.refused else advice
+        ) + OBJECTS * notes.objects
         return (
             f"`jit=True` cannot trace `{self._name}`:\n{_split_traceback(error)[0]}"
             f"{advice} Or leave out `jit=True`."

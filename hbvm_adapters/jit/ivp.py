@@ -38,6 +38,7 @@ from .queue import Queue, compiled
 
 # Python takes this many steps after trouble, and twice as many if trouble is soon back.
 _SUPERVISED_STEPS = 8
+_WATCH = 32
 
 
 class _Equation(NamedTuple):
@@ -92,7 +93,7 @@ class Batches:
             self._function.check(stepper.t, stepper.y)
         self._k = stepper.options.scheme.compiled_nodes(stepper.options.conserve)
         self._in_python, self._supervision = 0, _SUPERVISED_STEPS
-        self._stiff = False
+        self._handed_out = 0
         self._planned: tuple[float, float, Step | None] | None = None
 
     def step(self, t_end: float) -> Step:
@@ -106,6 +107,14 @@ class Batches:
             with double_precision():
                 self._run(t_end)
         if steps:
+            self._handed_out += 1
+            # Someone who steps by hand may change the function's parameters on the way.
+            if (
+                self._handed_out < _WATCH
+                or self._handed_out % _WATCH == 0
+                or len(steps) == 1
+            ):
+                self._function.check_unchanged()
             return steps.popleft()
         self._in_python -= 1
         return stepper.step(t_end)
@@ -171,8 +180,8 @@ class Batches:
         stepper.pace = Pace(*map(float, cursor.pace))
         if queue.steps:
             last = queue.steps[-1]
-            resolution = 1e-12 * (abs(last.y) + abs(last.y_end)) / abs(last.h)
-            function.check(last.end, last.y_end, resolution=resolution)
+            for step, resolution in queue.samples():
+                function.check(step.end, step.y_end, resolution=resolution)
             stepper.adopt(
                 last,
                 float(position.t_low),

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..driver.stepper import Stepper
 
 # A compiled call cannot be interrupted, so keep it about this short, in seconds.
 _PATIENCE = 0.1
+_SAMPLES = 5
 _MOST_ROWS = 1024
 _MOST_NUMBERS = 2**20
 
@@ -94,6 +95,11 @@ class Queue:
             )
         )
         return cursor, record
+
+    def samples(self) -> Iterator[tuple[Step, Array]]:
+        """Yield a few queued steps, each with a change of slope too small to matter."""
+        for step in list(self.steps)[:: -(len(self.steps) // _SAMPLES + 1)]:
+            yield step, 1e-12 * (abs(step.y) + abs(step.y_end)) / abs(step.h)
 
     def _on_grid(self, ends: Array, t_end: float) -> list[float]:
         """Undo the last bit that a fused multiply-add can change in t0 + n h."""

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import NoReturn
 
 BRANCH = (
@@ -22,30 +23,56 @@ MASK = (
     "The shape of this result depends on the state. Use `np.where(mask, a, b)` in "
     "place of indexing with a mask."
 )
+OBJECTS = (
+    " An array that `np.array([...])` or `np.asarray` makes of traced values supports "
+    "little but arithmetic: use `np.stack([...])`, and leave out `np.asarray`."
+)
 GENERAL = (
     "Use NumPy's functions on dense arrays, and `np.where(condition, a, b)` in place "
     "of `if`."
 )
-
-_refusals: ContextVar[list[Exception]] = ContextVar("refusals")
 
 
 class Untraceable(TypeError):
     """An operation that needs concrete values. Its text is the spelling that works."""
 
 
+@dataclass
+class Notes:
+    """What happened during one trace.
+
+    Attributes
+    ----------
+    refused : list of Untraceable
+        Every one, since NumPy or the user may swallow it.
+    objects : bool
+        Whether NumPy has made an array of traced objects.
+    """
+
+    refused: list[Exception] = field(default_factory=list)
+    objects: bool = False
+
+
+_notes: ContextVar[Notes] = ContextVar("notes")
+
+
 @contextlib.contextmanager
-def refusals() -> Iterator[list[Exception]]:
-    """Collect every `Untraceable`, since NumPy or the user may swallow it."""
-    token = _refusals.set([])
+def taking_notes() -> Iterator[Notes]:
+    """Collect notes for the length of a block."""
+    token = _notes.set(Notes())
     try:
-        yield _refusals.get()
+        yield _notes.get()
     finally:
-        _refusals.reset(token)
+        _notes.reset(token)
+
+
+def note_objects() -> None:
+    """Note that NumPy has made an array of traced objects."""
+    _notes.get(Notes()).objects = True
 
 
 def refuse(advice: str) -> NoReturn:
     """Raise `Untraceable`."""
     error = Untraceable(advice)
-    _refusals.get([]).append(error)
+    _notes.get(Notes()).refused.append(error)
     raise error

@@ -221,3 +221,22 @@ def test_bad_arguments_are_named(change, name):
     good = {"fun": feedback, "t_span": (0, 1), "history": 1.0, "delays": [1.0]}
     with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
         solve_dde(**good | change)
+
+
+@pytest.mark.parametrize("fixed_step", [None, 0.1])
+def test_gradient_where_the_jumps_of_two_delays_coincide(fixed_step):
+    def run(delays):
+        fun = lambda t, y, z, args: -z[0] - 2 * z[1]  # noqa: E731
+        options = {"fixed_step": fixed_step, "s": 4, "iteration": "fixed_point"}
+        return solve_dde(
+            fun, (0, 2.7), 0.0, delays, y0=1.0, max_steps=32, **options
+        ).ys[0]
+
+    def exact(delays):
+        rates = jnp.array([1.0, 2.0])
+        twice = (2.7 - delays[:, None] - delays[None]) ** 2 / 2
+        return 1 - rates @ (2.7 - delays) + rates @ twice @ rates
+
+    assert_allclose(
+        jax.jit(jax.jacfwd(run))(jnp.ones(2)), jax.grad(exact)(jnp.ones(2)), atol=1e-9
+    )

@@ -147,6 +147,27 @@ def test_half_solver():
     )
 
 
+def test_half_solver_retries_a_step_that_failed():
+    solver = diffrax.HalfSolver(HBVM(3, 2, iteration="fixed_point"))
+    sol = solve(lambda t, y, a: -y * jnp.sqrt(y), 100.0, 1.0, solver=solver, dt0=100.0)
+    assert sol.ys[0] == pytest.approx(51.0**-2, rel=1e-6)
+
+
+def test_a_batch_of_larger_stiff_systems():
+    rates = jnp.geomspace(1, 1e5, 60)
+    run = jax.vmap(
+        lambda y0: solve(
+            lambda t, y, a: -rates * y,
+            1.0,
+            y0,
+            solver=HBVM(3, 3, damping=True),
+            tol=1e-5,
+        ).ys[0]
+    )
+    y0 = jnp.outer(jnp.arange(1.0, 9), jnp.ones(60))
+    assert_allclose(run(y0), y0 * jnp.exp(-rates)[None], atol=1e-4)
+
+
 def test_stepping_by_hand():
     term, y = diffrax.ODETerm(oscillator), jnp.array([1.0, 0])
     state = SIMPLE.init(term, 0.0, 0.5, y, None)

@@ -155,6 +155,15 @@ def test_a_function_that_behaves_differently_when_traced_is_refused():
             solve_ivp(fun, (0, 1), [1.0], **TIGHT)
 
 
+def test_a_parameter_that_changes_during_the_run_is_noticed():
+    control = {"u": 0.0}
+    solver = HBVM(lambda t, y: control["u"] - y, 0, [1.0], 10, fixed_step=0.5, jit=True)
+    solver.step()
+    control["u"] = 1.0
+    with pytest.raises(ValueError, match="change during the run"):
+        solver.step()
+
+
 def test_changes_between_steps_discard_the_steps_computed_ahead():
     solver = HBVM(spring, 0, [1.0, 0], 1e3, rtol=1e-10, atol=1e-10, jit=True)
     solver.step()

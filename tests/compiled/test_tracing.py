@@ -56,6 +56,13 @@ def accumulated(t, y):
     return out + np.add.reduce(y) + np.subtract.outer(y, y).max(axis=1)
 
 
+def pairwise(t, y):
+    gaps = abs(y[:, None] - y)
+    np.fill_diagonal(gaps, np.inf)
+    mass = np.stack([np.stack([2, np.cos(y[0])]), np.array([1.0, 3])])
+    return (1 / gaps).sum(axis=1) + np.tile(np.linalg.solve(mass, y[2:]), 2)
+
+
 def arrays_of_scalars(t, y):
     q = np.array([y[0], y[1]])
     turn = np.array([[np.cos(t), -np.sin(t)], [np.sin(t), 1]])
@@ -69,6 +76,7 @@ def arrays_of_scalars(t, y):
         through_views,
         scalars_rebind,
         accumulated,
+        pairwise,
         arrays_of_scalars,
         lambda t, y: [y[1], -y[0], 0, abs(y[2]) ** 1.5 / y[3] ** -3 + 2**t],
         lambda t, y: np.hstack([y[2:], -y[:2] / np.linalg.norm(y[:2]) ** 3]),
@@ -155,6 +163,7 @@ def swallows_the_error(t, y):
         (lambda t, y: MATRIX[int(t)], "MATRIX[int(t)]", "np.interp"),
         (lambda t, y: y * y[y > 0].sum(), "y[y > 0]", "np.where"),
         (lambda t, y: scipy.special.j0(y), "j0(y)", "no counterpart"),
+        (lambda t, y: np.maximum(np.asarray(y), 0), "np.maximum", "np.stack"),
         (fills_a_plain_array, "out[0] = y[1]", "np.zeros_like"),
         (adds_to_a_plain_array, "out += y", "np.zeros_like"),
         (swallows_the_error, "math.exp(y[0])", "np.sin"),
