@@ -114,7 +114,7 @@ def _race(title, fun, history, delay, t_end):
             tt,
         )[-1]
 
-    race.enter("ddeint", lambda: script, [t_end / 1e3, t_end / 5e3])
+    race.enter("ddeint", lambda: script, [t_end / 5e3, t_end / 1e4])
     return race
 
 
@@ -137,7 +137,7 @@ def against_jitcdde(out):
         compiled=True,
     )
     mackey.report("JiTCDDE", 1e-10)
-    gradient(17.0, 0.2, 1e-10)
+    solve(17.0, 0.2, 1e-10), gradient(17.0, 0.2, 1e-10)
     once, derivative = (
         timed(lambda f=f: f(17.0, 0.2, 1e-10))[1] for f in (solve, gradient)
     )

@@ -41,7 +41,7 @@ def cold_start(out):
             problem, "'DOP853', rtol=1e-13, atol=1e-13"
         )
         fast, _, _, ours, _ = _in_a_new_process(
-            problem, "HBVM, rtol=1e-6, atol=1e-6, jit=True"
+            problem, "HBVM, rtol=1e-5, atol=1e-5, jit=True"
         )
         print(
             f"  {orbits:5} orbits, with import and compilation: {fast:.2f} s, "
@@ -53,7 +53,7 @@ def cold_start(out):
 def scaling(out):
     for n in (2000, 6000, 20_000):
         # The grid spacing stays the same, and so does the stiffness.
-        problem = f"system, pattern = models.sine_gordon({n // 2}, {n / 200}, 10.0)"
+        problem = f"system, pattern = models.sine_gordon({n // 2}, {n / 50}, 10.0)"
         seconds, steps, memory, _, energy = _in_a_new_process(
             problem, "HBVM, jac_sparsity=pattern"
         )

@@ -11,7 +11,7 @@ from tests import models
 from .race import Race, draw
 from .solvers import compiled, final_state, reference, with_heyoka, with_scipy
 
-OURS = [1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-12]
+OURS = [1e-4, 1e-5, 3e-6, 1e-6, 1e-7, 1e-9, 1e-12]
 # diffrax's controller makes the error fall less evenly with the tolerance.
 OURS_IN_DIFFRAX = [1e-5, 1e-6, 5e-7, 2e-7, 1e-7, 5e-8, 1e-8, 1e-9, 1e-10]
 THEIRS = [1e-9, 1e-11, 1e-13]

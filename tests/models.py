@@ -108,7 +108,7 @@ def fermi_pasta_ulam(omega=50.0, t_end=10.0):
 
     def fun(t, y):
         d = stretches(y[:6])
-        force = np.where(stiff, omega**2 / 2 * d, 4 * d**3)
+        force = np.where(stiff, omega**2 / 2 * d, 4 * d * d * d)
         return np.concatenate([y[6:], np.diff(force.T, axis=0)])
 
     def energy(y):

@@ -96,11 +96,16 @@ def factor(shift: complex, matrix: Array) -> Callable[[Array], Array]:
     shifted = np.multiply(matrix, -shift, order="F")
     shifted.reshape(-1, order="F")[:: len(matrix) + 1] += 1
     if isinstance(shift, complex):
-        getrf, getrs = lapack.zgetrf, lapack.zgetrs
+        getrf, getrs, getri = lapack.zgetrf, lapack.zgetrs, lapack.zgetri
     else:
-        getrf, getrs = lapack.dgetrf, lapack.dgetrs
-    lu, pivots, _ = getrf(shifted, overwrite_a=True)
-    return lambda b: getrs(lu, pivots, b)[0]
+        getrf, getrs, getri = lapack.dgetrf, lapack.dgetrs, lapack.dgetri
+    lu, pivots, singular = getrf(shifted, overwrite_a=True)
+    if singular or len(lu) > _FEW_ROWS:
+        return lambda b: getrs(lu, pivots, b)[0]
+    # OpenBLAS starts threads for a solve with several columns, however small. On a busy
+    # machine each such call then takes a millisecond.
+    inverse = cache(lambda: getri(lu, pivots)[0])
+    return lambda b: getrs(lu, pivots, b)[0] if b.size == len(b) else inverse().dot(b)
 
 
 def _factor_sparse(shift: complex, matrix: Array) -> Callable[[Array], Array]:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ..backends import Array, Scalar, jax_ops
 from ..engine import doubts, iterations, polynomial
@@ -13,6 +12,7 @@ from ..engine.iterations import FIXED_POINT, Iteration, Lagged, Linear
 from ..engine.links import Links, linked
 from ..engine.method import Method
 from ..engine.solve import Field, Solution, Sweep, solve
+from .batching import only_if
 
 Linearize: TypeAlias = Callable[[Array], tuple[Array, Lagged | None]]
 """Maps `gamma` to hJ in the middle of the step, and the part of it that lags."""
@@ -147,12 +147,12 @@ def _falling_back(first: Solution, implicit: Callable[[], Outcome]) -> Outcome:
     """Keep `first` if it has converged, and otherwise call `implicit`."""
     identity = jnp.eye(len(first.gamma), dtype=first.gamma.dtype)
 
-    def again(_: tuple) -> tuple:
+    def again() -> tuple:
         solution, smooth, stiff, count = implicit()
         assert smooth is not None
-        return False, solution, smooth(identity), stiff, count
+        return solution, smooth(identity), stiff, count
 
-    # A loop that runs at most once: under vmap, a branch would always run both sides.
-    state = (~first.converged, first, identity, False, 0)
-    _, solution, smoothing, stiff, count = lax.while_loop(lambda x: x[0], again, state)
+    solution, smoothing, stiff, count = only_if(
+        ~first.converged, again, (first, identity, False, 0)
+    )
     return Outcome(solution, lambda x: jax_ops.dot(smoothing, x), stiff, count)

@@ -29,7 +29,7 @@ class Inspector:
     def __init__(self, problem: ScriptedProblem, memory: Memory, length: float) -> None:
         self._problem, self._memory, self._length = problem, memory, length
         self._last: tuple[float, Array, Array] | None = None
-        self._first = self._last
+        self._first: tuple[float, Array, Array] | None = None
         self._skipped = 0
 
     def repeatable(self, t: float, y: Array) -> bool:

@@ -57,7 +57,7 @@ class Strategy:
         self._steps = self._next_look = self._struggles = 0
         self._linearization: Linearization | None = None
         self._factored: tuple[Array, float, Iteration] | None = None
-        self._trusted = False
+        self._good_guess = False
         self._trace = self._radius = 0.0
         self._age = self._fewest_sweeps = self._easy = 0
         # Evaluations lost for want of a Jacobian, or of a newer one. Acting once they
@@ -118,7 +118,7 @@ class Strategy:
             self._dissipative(span, profile) and not self.fresh
         ):
             # The middle of the step is nearest to all its stages, if the guess is good.
-            self.linearize(span, guess, 0.5 if self._trusted else 0.0)
+            self.linearize(span, guess, 0.5 if self._good_guess else 0.0)
         self.damped = self.damped or self._dissipative(span, profile)
 
     def _dissipative(self, span: Span, profile: Array) -> bool:
@@ -200,10 +200,11 @@ class Strategy:
 
     def recover(self, work: float) -> bool:
         """React to a failed solve; tell whether the same step deserves another try."""
-        trusted, self._trusted = self._trusted, False
+        # A Jacobian taken along a guess may be poor even when it is fresh.
+        guessed, self._good_guess = self._good_guess, False
         if not self.implicit:
             return self._struggle(work)
-        if self.fresh and not trusted:
+        if self.fresh and not guessed:
             return False
         self.forget()
         return True
@@ -237,7 +238,7 @@ class Strategy:
         accurate than needed, so that recent failures have held it back.
         """
         self._steps += 1
-        self._trusted = True
+        self._good_guess = True
         if self.implicit:
             self._age_jacobian(method, solution)
             easy = self._auto and self.is_easy(method, h)

@@ -153,6 +153,18 @@ def test_half_solver_retries_a_step_that_failed():
     assert sol.ys[0] == pytest.approx(51.0**-2, rel=1e-6)
 
 
+def test_a_nested_batch_with_some_stiff_members():
+    def run(rate, t1):
+        def field(t, y, a):
+            return -a * (y - jnp.cos(t)) - jnp.sin(t)
+
+        return solve(field, t1, 1.0, rate, solver=HBVM(4, 4), tol=1e-8).ys[0]
+
+    rates, ends = jnp.array([0.1, 1e5, 1.0]), jnp.array([1.0, 2.0])
+    grid = jax.vmap(jax.vmap(run, (0, None)), (None, 0))(rates, ends)
+    assert_allclose(grid, np.cos(ends)[:, None].repeat(3, 1), atol=1e-7)
+
+
 def test_a_batch_of_larger_stiff_systems():
     rates = jnp.geomspace(1, 1e5, 60)
     run = jax.vmap(
