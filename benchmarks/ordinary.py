@@ -102,11 +102,11 @@ def stiff(out):
 
 
 def with_diffrax(out):
-    def against_dopri8(title, exact, y0, make):
+    def against_dopri8(title, exact, y0, make, ours=OURS_IN_DIFFRAX):
         race = Race(title, distance(exact))
         for name, solver, tolerances in [
             ("Dopri8", diffrax.Dopri8(), [1e-10, 1e-12, 1e-14]),
-            ("HBVM", DiffraxHBVM(), OURS_IN_DIFFRAX),
+            ("HBVM", DiffraxHBVM(), ours),
         ]:
             race.enter(name, compiled(make(solver), y0), tolerances, compiled=True)
         race.report("Dopri8")
@@ -129,7 +129,8 @@ def with_diffrax(out):
     def batch(solver):
         return jax.vmap(final_state(few, solver), (0, None))
 
-    races.append(against_dopri8("1,000 orbits, 10 turns each", starts, starts, batch))
+    title = "1,000 orbits, 10 turns each"
+    races.append(against_dopri8(title, starts, starts, batch, [1e-7, 1e-8, 1e-9]))
 
     # The period is 2 pi (-2H)^-1.5, so after n turns dx_1/dy0 has a closed form.
     exact = np.eye(4)[1] - 2 * 3 * few.t_end * np.array([1 / 0.4**2, 0, 0, 2])

@@ -59,7 +59,7 @@ class Race:
         base = best(peer)
         for name, points in self._points.items():
             if (point := best(name)) is None:
-                least = np.nanmin([p.error for p in points])
+                least = min(np.nan_to_num([p.error for p in points], nan=np.inf))
                 print(f"  {name:<24} not reached; best {least:.1e}")
                 continue
             line = f"  {name:<24}{1e3 * point.seconds:9.1f} ms"
@@ -74,7 +74,7 @@ class Race:
         for name, points in self._points.items():
             _, errors, seconds = zip(*points, strict=True)
             style = "o-" if "HBVM" in name else "s--"
-            axes.loglog(np.maximum(errors, 1e-16), seconds, style, ms=3, label=name)
+            axes.loglog(np.clip(errors, 1e-16, 10), seconds, style, ms=3, label=name)
         axes.set(title=self.title, xlabel="error", ylabel="seconds, after compiling")
         axes.legend(fontsize="x-small")
         axes.grid(alpha=0.3)

@@ -1,6 +1,7 @@
 """The figures and tables of Brugnano, Frasca-Caccia, Iavernaro and Vespri (2022)."""
 
 import json
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -95,14 +96,24 @@ def print_table(number, k, sol):
         print(f"{t:7.1f}", *(f"{x:18.15f}" for x in (*computed, *printed)))
 
 
-args = options(__doc__)
-for number, problem in PROBLEMS.items():
-    figure, axes = plt.subplots(3, 2, figsize=(9, 8), layout="constrained")
-    figure.suptitle(f"Problem {number}, h = {problem[5]}")
-    for column, k in zip(axes.T, (2, problem[6]), strict=True):
-        sol = solve(number, k, args.short)
-        column[0].set_title(f"HBVM({k},2)")
-        draw(column, number, sol)
-        if number < 3 and not args.short:
-            print_table(number, k, sol)
-    save(figure, args.out, f"paper_{number}")
+def main(args):
+    with ProcessPoolExecutor() as pool:
+        runs = {
+            (number, k): pool.submit(solve, number, k, args.short)
+            for number, problem in PROBLEMS.items()
+            for k in (2, problem[6])
+        }
+    for number, problem in PROBLEMS.items():
+        figure, axes = plt.subplots(3, 2, figsize=(9, 8), layout="constrained")
+        figure.suptitle(f"Problem {number}, h = {problem[5]}")
+        for column, k in zip(axes.T, (2, problem[6]), strict=True):
+            sol = runs[number, k].result()
+            column[0].set_title(f"HBVM({k},2)")
+            draw(column, number, sol)
+            if number < 3 and not args.short:
+                print_table(number, k, sol)
+        save(figure, args.out, f"paper_{number}")
+
+
+if __name__ == "__main__":
+    main(options(__doc__))

@@ -81,8 +81,11 @@ def _root_jvp(
             links,
             transpose=transpose,
         )
+        x, _, update, converged, _, stalled, *_ = outcome.solution
+        # A component may be nothing but the rounding error of the others.
+        noise = update.max() <= 16 * jnp.finfo(b.dtype).eps * abs(x).max()
         # An iteration that failed must not pass for a derivative.
-        return jnp.where(outcome.solution.converged, outcome.solution.gamma, jnp.nan)
+        return jnp.where(converged | (stalled & noise), x, jnp.nan)
 
     solvers = partial(solve, False), partial(solve, True)
     return gamma, lax.custom_linear_solve(

@@ -109,4 +109,4 @@ def solve(
 
     start = rule.start(skip), guess, ops.xp.zeros((len(y), method.k), y.dtype), guess
     progress, gamma, slopes, update = ops.loop(lambda x: x[0][0], advance, start)
-    return Solution(gamma, slopes, update, *rule.verdict(progress, gamma))
+    return Solution(gamma, slopes, update, *rule.verdict(progress, gamma, update))

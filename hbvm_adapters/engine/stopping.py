@@ -132,7 +132,9 @@ class Stopping:
         due = (before[3][0] >= _KICK_SIZE) & (after[3][0] < _KICK_SIZE) & after[0]
         return step * (1 + self._ops.select(due, self._kick, 0.0))
 
-    def verdict(self, progress: Progress, gamma: Array) -> tuple[Scalar, ...]:
+    def verdict(
+        self, progress: Progress, gamma: Array, update: Array
+    ) -> tuple[Scalar, ...]:
         """Return the last five fields of `Solution`."""
         ops = self._ops
         _, met, sweeps, (size, spread, ratio, older, _), (_, _, reference, stalls) = (
@@ -141,10 +143,14 @@ class Stopping:
         finite, stalled = spread < inf, stalls >= self._patience
 
         def harmless() -> Scalar:
-            limit = 0.1 * precision(gamma.dtype)[0] ** _STALL_EXPONENT
-            small = spread <= limit * ops.largest(magnitude(ops, self._y, gamma))
+            limit = precision(gamma.dtype)[0] ** _STALL_EXPONENT
+            scale = magnitude(ops, self._y, gamma)
+            small = spread <= 0.1 * limit * ops.largest(scale)
             steady = size <= 4 * reference
-            return stalled & finite & ((size <= self._harmless) | (small & steady))
+            # The weights come from the guess, which may have been far too small.
+            settled = ops.largest(update - limit * scale[:, None]) <= 0
+            rounding = (size <= self._harmless) | settled | (small & steady)
+            return stalled & finite & rounding
 
         converged = ops.either(met, lambda: finite, harmless)
         rate = ops.select(met & (sweeps > _SHORT), (ratio * older) ** 0.5, 0.0)

@@ -12,6 +12,7 @@ from hbvm_adapters.engine import iterations, polynomial, summation
 from hbvm_adapters.engine.links import find_links
 from hbvm_adapters.engine.method import make_method
 from hbvm_adapters.engine.sizes import measure
+from hbvm_adapters.engine.solve import solve
 
 seeds = st.integers(0, 1000)
 
@@ -81,3 +82,17 @@ def test_links_are_found_even_from_zero():
     assert source[0] == 2
     assert_allclose(gain[0], 1 / 3)
     assert_array_equal(gain[1:], 0)
+
+
+def test_a_cycle_of_rounding_errors_converges_although_the_guess_was_too_small():
+    method, y = make_method(1, 1), np.zeros(2)
+    solved = np.array([[1.0], [0.1]])
+    # The second component comes very close by luck, and then flickers.
+    flicker = iter([0, 0.01, -0.01] + [1, -1] * 10)
+
+    def sweep(gamma):
+        return solved + [[0], [next(flicker) * 1e-14]], solved
+
+    solution = solve(ops, method, sweep, y, np.array([[1.0], [1e-9]]))
+    assert solution.converged and solution.stalled
+    assert abs(solution.gamma - solved).max() < 2e-14
