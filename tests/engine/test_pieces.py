@@ -91,7 +91,7 @@ def test_a_cycle_of_rounding_errors_converges_although_the_guess_was_too_small()
     flicker = iter([0, 0.01, -0.01] + [1, -1] * 10)
 
     def sweep(gamma):
-        return solved + [[0], [next(flicker) * 1e-14]], solved
+        return solved + np.array([[0], [next(flicker) * 1e-14]]), solved
 
     solution = solve(ops, method, sweep, y, np.array([[1.0], [1e-9]]))
     assert solution.converged and solution.stalled
