@@ -31,7 +31,7 @@ def final_state(system, solver, floor=1.0, max_steps=10**6):
 
     def solve(y0, tol):
         controller = diffrax.PIDController(tol, floor * tol)
-        return diffrax.diffeqsolve(
+        sol = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
             solver,
             0.0,
@@ -41,7 +41,8 @@ def final_state(system, solver, floor=1.0, max_steps=10**6):
             stepsize_controller=controller,
             max_steps=max_steps,
             throw=False,
-        ).ys[0]
+        )
+        return jnp.where(sol.result == diffrax.RESULTS.successful, sol.ys[0], jnp.nan)
 
     return solve
 

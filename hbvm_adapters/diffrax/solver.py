@@ -27,6 +27,7 @@ from ..options import FIXED_DEGREE, ITERATIONS, check_choice, check_scheme
 from . import terms as term_tools
 from .citation import BIBTEX
 from .interpolation import StepInterpolation
+from .replay import differentiated, pinned
 
 
 class State(NamedTuple):
@@ -40,6 +41,7 @@ class State(NamedTuple):
     phase: Scalar
     links: Links
     stiff: Scalar
+    replayed: Scalar
 
 
 class Equation(NamedTuple):
@@ -164,6 +166,8 @@ class HBVM(diffrax.AbstractAdaptiveSolver):
         equation = _equation(terms, t0, t1, y0, args)
         y, zero = equation.y, jnp.zeros((), equation.y.dtype)
 
+        slope = equation.field(jnp.zeros(1))(y[:, None], None)
+
         def links() -> Links:
             unit = terms.contr(0 * equation.t0, 0 * equation.t0 + 1)
             field = equation._replace(control=unit).field(jnp.zeros(3))
@@ -178,6 +182,7 @@ class HBVM(diffrax.AbstractAdaptiveSolver):
             phase=zero,
             links=without_derivatives(links),
             stiff=jnp.array(False),
+            replayed=differentiated((y, equation.t1, slope)),
         )
 
     # diffrax traces a step several times, which this makes free.
@@ -265,9 +270,10 @@ class HBVM(diffrax.AbstractAdaptiveSolver):
             sizes.profile,
             error,
             old.y_low,
-            next_phase(old.phase),
+            pinned(next_phase(old.phase), old.replayed),
             links,
             stiff,
+            old.replayed,
         )
         return gamma, ok, finite, new
 

@@ -192,3 +192,24 @@ def test_a_neural_ode_with_1000_states():
     assert compiled.memory_analysis().temp_size_in_bytes < 5e7
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         assert_allclose(a, b, atol=1e-4 * abs(b).max())
+
+
+def test_steps_recomputed_from_checkpoints_join_up():
+    def kepler(t, y, args):
+        square = y[0] ** 2 + y[1] ** 2
+        pull = -1 / (square * jnp.sqrt(square))
+        return jnp.array([y[2], y[3], pull * y[0], pull * y[1]])
+
+    def crossing(y0, tol):
+        term, controller = diffrax.ODETerm(kepler), diffrax.PIDController(tol, tol)
+        return diffrax.diffeqsolve(
+            term, HBVM(), 0.0, end, None, y0, stepsize_controller=controller
+        ).ys[0, 1]
+
+    # After whole turns, only the change of the period 2 pi (-2H)^-1.5 adds to this.
+    end = 20 * np.pi
+    expected = np.eye(4)[1] - 6 * end * np.array([1 / 0.4**2, 0, 0, 2])
+    gradient = jax.jit(jax.grad(crossing))
+    for tol in (1e-8, 1e-10):
+        found = gradient(jnp.array([0.4, 0, 0, 2]), tol)
+        assert_allclose(found, expected, rtol=0, atol=1e-6)
