@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -19,12 +18,16 @@ def only_if(needed: Scalar, compute: Callable[[], T], default: T) -> T:
     """
     if jax.default_backend() != "cpu":
         return _at_most_once(needed, compute, default)
-    closure = eqx.filter_closure_convert(compute)
-    arrays, rest = eqx.partition(closure, eqx.is_array)
+    # A batching rule must get the closure as arguments. `jit` saves tracing it twice.
+    traced, shapes = jax.make_jaxpr(jax.jit(compute), return_shape=True)()
 
     @jax.custom_batching.custom_vmap
     def single(needed: Scalar, arrays: Any, default: T) -> T:
-        return _at_most_once(needed, eqx.combine(arrays, rest), default)
+        def evaluate() -> T:
+            leaves = jax.core.eval_jaxpr(traced.jaxpr, arrays)
+            return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+        return _at_most_once(needed, evaluate, default)
 
     @single.def_vmap
     def batch(size: int, batched: list, needed: Scalar, arrays: Any, default: T) -> Any:
@@ -45,7 +48,7 @@ def only_if(needed: Scalar, compute: Callable[[], T], default: T) -> T:
         _, results = lax.while_loop(lambda x: x[0].any(), member, (needed, results))
         return results, jax.tree.map(lambda _: True, results)
 
-    return single(needed, arrays, jax.tree.map(jnp.asarray, default))
+    return single(needed, traced.consts, jax.tree.map(jnp.asarray, default))
 
 
 def _at_most_once(needed: Scalar, compute: Callable[[], T], default: T) -> T:
