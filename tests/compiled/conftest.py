@@ -1,8 +1,17 @@
+import gc
+
 import jax
 import pytest
 
 # Must come before JAX's first computation.
 jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture(autouse=True)
+def spare_the_collector():
+    """JAX caches millions of objects, and every later collection would scan them."""
+    yield
+    gc.freeze()
 
 
 @pytest.fixture

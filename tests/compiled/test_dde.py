@@ -75,6 +75,7 @@ def test_the_papers_tables(problem, k):
     assert_allclose(sol.ys[:, :2], printed, atol=1e-10, rtol=0)
 
 
+@pytest.mark.slow
 def test_batches_of_traced_delays_from_zero_to_long():
     delays, ts = jnp.array([0.0, 1e-4, 0.25, 1.0, 5.0]), np.linspace(0, 3, 7)
     ys = jax.jit(
@@ -135,6 +136,7 @@ def test_gradients_with_a_breakpoint_that_moves(mode):
     )
 
 
+@pytest.mark.slow
 def test_gradient_with_short_and_stiff_delays():
     # The solution is sin t + e exp(r t), where r = -a exp(-r tau).
     def rate(a, tau):

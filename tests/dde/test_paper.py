@@ -12,6 +12,7 @@ def run(problem, k, **options):
     return solve_dde(fun, (0, t_end), history, [1], k=k, s=2, fixed_step=h, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("problem", "k"), paper.COLUMNS)
 def test_tables(problem, k):
     times, printed = paper.table(problem, k)
