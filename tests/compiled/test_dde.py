@@ -108,6 +108,7 @@ def _closed_form(x):
 
 
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.slow
 def test_gradients_with_a_breakpoint_that_moves(mode):
     def run(x):
         a, b, c, y0, tau, t1 = x

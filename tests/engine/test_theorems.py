@@ -1,5 +1,6 @@
 """The paper's theorems, measured through the front ends."""
 
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +8,6 @@ from hypothesis import strategies as st
 from numpy.polynomial.legendre import leggauss, legvander
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
-from scipy.interpolate import pade
 
 from hbvm_adapters import HBVM, solve_dde, tableau
 
@@ -112,7 +112,10 @@ def test_damped_variant_has_order_2s_minus_1(k):
 @given(st.integers(1, 4), st.integers(0, 3), st.floats(-50, 0.5), st.booleans())
 def test_stability_function_is_a_pade_approximant(s, extra, z, damping):
     series = 1 / np.cumprod(np.r_[1.0, np.arange(1, 2 * s + 1 - damping)])
-    p, q = pade(series, s)
+    p, q = (
+        np.polynomial.Polynomial(np.array(c, float))
+        for c in mpmath.pade([float(a) for a in series], len(series) - 1 - s, s)
+    )
     sol = fixed(lambda t, y: z * y, 1, [1.0], 1, k=s + extra, s=s, damping=damping)
     assert sol.y[0, -1] == pytest.approx(p(z) / q(z), abs=1e-10)
 
