@@ -41,7 +41,7 @@ def cold_start(out):
             problem, "'DOP853', rtol=1e-13, atol=1e-13"
         )
         fast, _, _, ours, _ = _in_a_new_process(
-            problem, "HBVM, rtol=1e-5, atol=1e-5, jit=True"
+            problem, "HBVM, rtol=1e-6, atol=1e-6, jit=True"
         )
         print(
             f"  {orbits:5} orbits, with import and compilation: {fast:.2f} s, "

@@ -147,7 +147,7 @@ def with_diffrax(out):
             ("HBVM", DiffraxHBVM()),
             ("HBVM damped", DiffraxHBVM(damping=True, conserve=False)),
         ]:
-            solve = final_state(system, solver, floor, max_steps=200_000)
+            solve = final_state(system, solver, floor, max_steps=50_000)
             race.enter(
                 name,
                 compiled(solve, system.y0),
