@@ -21,6 +21,7 @@ ITERATIONS = ("auto", "fixed_point", "newton", "blended")
 
 _SMALLEST_RTOL = 100 * np.finfo(float).eps
 _COMPILED_RTOL = 1e-9
+_COMPILED_DEGREE = 10
 _LARGEST_AMPLIFICATION = 1e3
 _LIBRARIES = ("hbvm_adapters", "scipy.")
 
@@ -235,7 +236,9 @@ def check_options(
     jit = check_choice("jit", jit, (False, True))
     # Compiled code can serve every tolerance only if they all have the same s.
     tightest = _COMPILED_RTOL if jit else rtol.min(initial=1.0)
-    degree = default_degree(tightest, conserve)
+    degree = (
+        _COMPILED_DEGREE if jit and conserve else default_degree(tightest, conserve)
+    )
     if fixed_step is not None:
         fixed_step, degree = check_length("fixed_step", fixed_step), FIXED_DEGREE
         if fixed_step > max_step:

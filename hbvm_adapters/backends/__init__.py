@@ -45,6 +45,12 @@ class Backend(Protocol):
     def total(self, a: Array) -> Array:
         """Sum along the last axis."""
 
+    def blend(self, weights: Array, a: Array) -> Array:
+        """Sum the rows of a matrix, each times its weight."""
+
+    def scalars(self, a: Array) -> list[Scalar]:
+        """Return the entries of a vector."""
+
     def search(self, ascending: Array, values: Array) -> Array:
         """Count the entries of `ascending` that do not exceed each of `values`."""
 
@@ -52,7 +58,7 @@ class Backend(Protocol):
         """Cast a double-precision table to the precision of `like`."""
 
     def dot(self, a: Array, b: Array) -> Array:
-        """Multiply two matrices."""
+        """Multiply a matrix by a matrix or a vector."""
 
     def legendre(self, x: Array, count: int) -> Array:
         """Evaluate `count` classical Legendre polynomials, along a new first axis."""

@@ -63,6 +63,14 @@ def total(a: Array) -> Array:
     return jnp.sum(a, axis=-1)
 
 
+def blend(weights: Array, a: Array) -> Array:
+    return dot(weights[None], a)[0]
+
+
+def scalars(a: Array) -> list[Scalar]:
+    return list(a)
+
+
 def search(ascending: Array, values: Array) -> Array:
     return jnp.searchsorted(ascending, values, side="right", method="scan_unrolled")
 
@@ -75,6 +83,8 @@ def constant(a: Array, like: Array) -> Array:
 
 
 def dot(a: Array, b: Array) -> Array:
+    if b.ndim == 1:
+        return total(a * b[None])
     if a.size * b.shape[1] <= _SMALL_PRODUCT:
         # The barrier keeps XLA from computing `a` again for every column of `b`.
         a = lax.optimization_barrier(a)

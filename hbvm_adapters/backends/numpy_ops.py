@@ -51,10 +51,15 @@ def largest(a: Array) -> Scalar:
 
 
 def total(a: Array) -> Array:
-    return dot(a, _ones(a.shape[-1])) if a.ndim > 1 else a.dot(_ones(len(a)))
+    # A NumPy scalar would slow down all the arithmetic that it goes into.
+    return dot(a, _ones(a.shape[-1])) if a.ndim > 1 else sum(a.tolist())
 
 
 _ones = cache(np.ones)
+
+
+blend = np.ndarray.dot
+scalars = np.ndarray.tolist
 
 
 def search(ascending: Array, values: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ..backends import Scalar, T
 
@@ -24,7 +25,7 @@ def only_if(needed: Scalar, compute: Callable[[], T], default: T) -> T:
     @jax.custom_batching.custom_vmap
     def single(needed: Scalar, arrays: Any, default: T) -> T:
         def evaluate() -> T:
-            leaves = jax.core.eval_jaxpr(traced.jaxpr, arrays)
+            leaves = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, arrays))()
             return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
         return _at_most_once(needed, evaluate, default)

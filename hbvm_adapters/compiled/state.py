@@ -117,6 +117,11 @@ class Equation(Protocol):
         """Return the first time after `t` that no step may pass."""
 
 
+def no_work(zero: Scalar) -> Work:
+    """Return counts that are all `zero`."""
+    return Work(*[zero] * len(Work._fields))
+
+
 def make_cursor(
     xp: Any, position: Position, pace: Pace, rows: int = 0, stiff: bool = False
 ) -> Cursor:
@@ -124,7 +129,7 @@ def make_cursor(
     dtype = position.y.dtype
     position, pace = jax.tree.map(lambda x: xp.asarray(x, dtype), (position, pace))
     zero = xp.zeros((), "int32")
-    work = Work(*[zero] * len(Work._fields))
+    work = no_work(zero)
     return Cursor(
         position, pace, xp.asarray(stiff), xp.zeros((), dtype), zero, zero + rows, work
     )

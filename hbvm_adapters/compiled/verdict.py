@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from ..backends import Array, Scalar, jax_ops
 from ..dde.lookup import Record
 from ..engine import control, error
+from ..engine.appraisal import appraise
 from ..engine.sizes import Sizes, precision
 from ..engine.span import Span
 from .solve import Outcome
@@ -43,17 +44,19 @@ def judge_adaptive(
     checks = error.make_checks(method, settings.audit)
     states = span.y[:, None] + jax_ops.dot(gamma, jax_ops.constant(checks.basis, gamma))
     samples = equation.field(span, record, checks.nodes)(states, gamma)
-    slopes = jnp.concatenate([outcome.solution.slopes, samples], axis=1)
-    errors, ends = error.local_error(
-        jax_ops, checks, gamma, sizes, slopes, outcome.smooth, slack
+    appraisal = appraise(
+        jax_ops,
+        checks,
+        gamma,
+        sizes,
+        (outcome.solution.slopes, samples),
+        outcome.smooth,
+        slack,
+        allowed_error(limits, span, gamma),
+        limits.atol if settings.limit_turn else None,
     )
-    allowed = allowed_error(limits, span, gamma)
-    ratio = jnp.max(errors / allowed)
-    turn = (
-        error.turning(jax_ops, sizes, limits.atol) if settings.limit_turn else 0 * ratio
-    )
-    ok = control.acceptable(ratio, turn)
-    factor = control.accuracy_factor(jax_ops, method.s, ratio, turn)
+    ok = control.acceptable(appraisal)
+    factor = control.accuracy_factor(jax_ops, method.s, appraisal)
     if checks.finer is not None:
         # k is compiled in, so it is the step that must give way.
         field = equation.field(span, record, checks.finer.nodes)
@@ -63,12 +66,12 @@ def judge_adaptive(
         missed = missed / limits.tolerated
         ok = ok & (missed <= 1)
         factor = jnp.minimum(
-            factor, control.quadrature_factor(jax_ops, method.k, missed)
+            factor, control.quadrature_factor(jax_ops, method.k, missed, appraisal.turn)
         )
-    verdict = Verdict(
-        ok, jnp.isfinite(errors).all(), factor, error.outlook(jax_ops, ends, allowed)
-    )
-    return verdict, len(checks.nodes)
+        economy = control.economy_factor(jax_ops, method.s, appraisal)
+        factor = jnp.where(limits.tolerated == 1, jnp.minimum(factor, economy), factor)
+    finite = appraisal.error < jnp.inf
+    return Verdict(ok, finite, factor, appraisal.outlook), len(checks.nodes)
 
 
 def judge_fixed(

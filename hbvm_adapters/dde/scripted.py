@@ -142,7 +142,7 @@ class ScriptedProblem(DelayProblem):
     def _short_delays(
         self, span: Span, c: float, y: Array, gamma: Array
     ) -> tuple[float, Callable[[Array], Array]] | None:
-        now, lags = span.times(numpy_ops, c).item(), []
+        now, lags = float(span.times(numpy_ops, c)), []
 
         def slope(state: Array) -> Array:
             shift = self.Y.present((state - y).view(self.dtype))

@@ -113,12 +113,10 @@ def solve_dde(
 
     Examples
     --------
-    >>> import jax
     >>> from hbvm_adapters.diffrax import solve_dde
-    >>> def at_two(delay):
-    ...     return solve_dde(lambda t, y, z, args: -z[0], (0, 2), 1.0, [delay]).ys[0]
-    >>> round(float(jax.grad(at_two)(1.5)), 4)
-    -0.5
+    >>> sol = solve_dde(lambda t, y, z, args: -z[0], (0, 2), 1.0, [1.5])
+    >>> round(float(sol.ys[0]), 4)
+    -0.875
     """
     _check_known_values(t_span, delays, rtol, atol, first_step, max_step, fixed_step)
     fixed = fixed_step is not None

@@ -259,7 +259,7 @@ class HBVM(diffrax.AbstractAdaptiveSolver):
         basis = np.hstack([method.integrate.high, checks.basis])
         states = y[:, None] + jax_ops.dot(gamma, jax_ops.constant(basis, y))
         slopes = equation.field(np.append(method.nodes, checks.nodes))(states, gamma)
-        error, _ = local_error(jax_ops, checks, gamma, sizes, slopes, smooth, slack)
+        error, _ = local_error(jax_ops, checks, gamma, sizes, [slopes], smooth, slack)
         links = confirm(jax_ops, old.links, h, states[:, :2], slopes[:, :2])
         finite = solution.finite & jnp.isfinite(sizes.scale).all()
         ok = solution.converged & finite

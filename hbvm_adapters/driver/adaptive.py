@@ -7,9 +7,12 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine import control, polynomial
+from ..engine.appraisal import Appraisal, appraise
 from ..engine.control import SLACK
-from ..engine.error import Checks, local_error, make_checks, outlook, turning
-from ..engine.span import Span
+from ..engine.error import Checks, make_checks
+from ..engine.scout import MOST_SWEEPS, roughened, scout
+from ..engine.solve import make_sweep
+from ..engine.span import Span, plain_span
 from ..options import Options
 from .failure import Cause
 from .jumps import Search
@@ -29,22 +32,28 @@ _NOISY_STEPS = 100
 _MOST_ATTEMPTS = {None: 1e7, Cause.STIFF: 1e6, Cause.TOO_LARGE: 1e4}
 # A step with less error than this was not limited by accuracy.
 _SPARE = 1e-5
+# A step is shortened at most this often before it is solved in full.
+_SCOUTS = 3
 _EPS = np.finfo(float).eps
 
 
 class Verdict(NamedTuple):
-    """The error test of a converged step. `error` is relative to `allowed`."""
+    """The tests of a converged step.
 
-    error: float
-    turn: float
-    outlook: float
+    Attributes
+    ----------
+    appraisal : Appraisal
+    ok : bool
+    allowed : ndarray, shape (n,)
+        The tolerance.
+    samples : ndarray
+        h times the slopes at the end of the step and at the probes.
+    """
+
+    appraisal: Appraisal
+    ok: bool
     allowed: Array
     samples: Array
-    resolved: bool = True
-
-    @property
-    def ok(self) -> bool:
-        return self.resolved and control.acceptable(self.error, self.turn)
 
 
 class AdaptiveStepper(Stepper):
@@ -61,6 +70,7 @@ class AdaptiveStepper(Stepper):
         super().restart(t, y)
         self._stops = Stops()
         self._slope: Array | None = None
+        self._scouting = self._dodged = False
 
     @property
     def conserving(self) -> bool:
@@ -79,6 +89,8 @@ class AdaptiveStepper(Stepper):
             guess = (
                 self._guess(span) if rejected is None else self._reuse(rejected, span)
             )
+            if self._scouting and not rejections:
+                span, guess = self._scout(span, guess, stop)
             attempt, verdict = self._try(span, guess, rejections)
             rejected = None
             if verdict is None:
@@ -116,6 +128,8 @@ class AdaptiveStepper(Stepper):
             end = math.nextafter(end, self.t)
         if not math.isfinite(end):
             raise self._failure(Cause.ENDLESS)
+        if self._slope is not None and end != stop.t:
+            return plain_span(self.t, self.t_low, end, self.y)
         rounding = self._rounding(end)
         lead = rounding if self._slope is None else 0.0
         lag = max(rounding, stop.margin) if end == stop.t else 0.0
@@ -124,6 +138,33 @@ class AdaptiveStepper(Stepper):
     @property
     def _shortest(self) -> float:
         return max(8 * math.ulp(self.t), 1e-300)
+
+    def _scout(self, span: Span, guess: Array, stop: Stop) -> tuple[Span, Array]:
+        """Improve the guess, and shorten the step if it turns out too long."""
+        method = self.method
+        rough = roughened(method)
+        dodged, self._dodged = self._dodged, False
+        for _ in range(_SCOUTS):
+            field = self.problem.field(span, rough.method.nodes)
+            sweep = make_sweep(numpy_ops, rough.method, field, self.y)
+            correct = self.strategy.iteration(method, span.h).correct
+            gamma, factor, converging = scout(
+                numpy_ops, rough, sweep, self.y, guess, correct, self.atol
+            )
+            if not converging and self.strategy.recover(MOST_SWEEPS * rough.method.k):
+                break
+            drastic = factor == control.MOST_TRIMMING
+            # Halving step after step would creep up to a jump, and never find it.
+            if factor == 1 or (drastic and dodged):
+                return span, gamma
+            self._dodged |= drastic
+            self.pace = self.pace._replace(h=abs(span.h) * factor)
+            longer, span = span, self._plan(stop)
+            if drastic:
+                guess = self._guess(span)
+            else:
+                guess = polynomial.restrict(numpy_ops, method, gamma, span.h / longer.h)
+        return span, guess
 
     def _reuse(self, rejected: Attempt, span: Span) -> Array:
         ratio = span.h / rejected.span.h
@@ -135,8 +176,9 @@ class AdaptiveStepper(Stepper):
     ) -> tuple[Attempt, Verdict | None]:
         """Solve a step with as many nodes as it needs, and test its error."""
         self.nodes.begin()
+        stop = self._stops.at(span)
         while True:
-            attempt = self._solve(span, guess, self._stops.at(span).leeway)
+            attempt = self._solve(span, guess, stop.leeway)
             if not attempt.solution.converged:
                 return attempt, None
             guess = attempt.solution.gamma
@@ -144,49 +186,49 @@ class AdaptiveStepper(Stepper):
                 self.atol, span, guess, rejections
             )
             checks = make_checks(attempt.method, self.auditing)
-            verdict = self._judge(attempt, checks)
-            if (
-                checks.finer is None
-                or not verdict.ok
-                or self._stops.at(span).leeway is not None
-            ):
+            verdict = self._judge(attempt, checks, stop)
+            if checks.finer is None or not verdict.ok or stop.leeway is not None:
                 return attempt, verdict
-            if not self._needs_nodes(attempt, verdict.samples[:, 2:]):
-                return attempt, verdict._replace(resolved=self.nodes.settle())
+            if not self._needs_nodes(attempt, verdict.samples[:, 1:]):
+                resolved = self.nodes.settle(control.bends_sharply(verdict.appraisal))
+                return attempt, verdict if resolved else verdict._replace(ok=False)
 
-    def _judge(self, attempt: Attempt, checks: Checks) -> Verdict:
+    def _judge(self, attempt: Attempt, checks: Checks, stop: Stop) -> Verdict:
         span, _, iteration, solution, sizes, slack = attempt
-        samples = self._sample(span, checks, solution.gamma)
-        slopes = np.concatenate([solution.slopes, samples], axis=1)
-        error, ends = local_error(
-            numpy_ops, checks, solution.gamma, sizes, slopes, iteration.smooth, slack
-        )
-        allowed = self._allowed(span, solution.gamma)
-        if (leeway := self._stops.at(span).leeway) is not None:
-            allowed = allowed + 4 * leeway
-        ratio = numpy_ops.largest(error / allowed)
-        turn = 0.0
-        if self.options.limit_turn and not self.strategy.damped:
-            turn = turning(numpy_ops, sizes, self.atol)
-        return Verdict(
-            ratio if ratio >= 0 else math.inf,
-            float(turn),
-            outlook(numpy_ops, ends, allowed),
+        gamma = solution.gamma
+        start, samples = self._sample(span, checks, gamma, stop.margin)
+        allowed = self._allowed(span, gamma)
+        if stop.leeway is not None:
+            allowed = allowed + 4 * stop.leeway
+        shaped = self.options.limit_turn and not self.strategy.damped
+        appraisal = appraise(
+            numpy_ops,
+            checks,
+            gamma,
+            sizes,
+            (solution.slopes, start, samples),
+            iteration.smooth,
+            slack,
             allowed,
-            samples,
+            self.atol if shaped else None,
         )
+        return Verdict(appraisal, control.acceptable(appraisal), allowed, samples)
 
-    def _sample(self, span: Span, checks: Checks, gamma: Array) -> Array:
+    def _sample(
+        self, span: Span, checks: Checks, gamma: Array, margin: float
+    ) -> tuple[Array, Array]:
+        """Return h times the slopes at the first of `checks.nodes`, and at the rest."""
         nodes, basis = checks.nodes, checks.basis
-        if margin := self._stops.at(span).margin:
+        if margin:
             # The jump depends on the state, so step back in the state as in time.
             nodes = np.minimum(nodes, max(1 - margin / abs(span.h), 0))
             basis = polynomial.value_basis(numpy_ops, nodes, len(basis))
-        states = span.y[:, None] + numpy_ops.dot(gamma, basis)
         if self._slope is None:
-            return self.problem.field(span, nodes)(states, gamma)
-        rest = self.problem.field(span, nodes[1:])(states[:, 1:], gamma)
-        return np.concatenate([span.h * self._slope, rest], axis=1)
+            states = span.y[:, None] + numpy_ops.dot(gamma, basis)
+            samples = self.problem.field(span, nodes)(states, gamma)
+            return samples[:, :1], samples[:, 1:]
+        states = span.y[:, None] + numpy_ops.dot(gamma, basis[:, 1:])
+        return span.h * self._slope, self.problem.field(span, nodes[1:])(states, gamma)
 
     def _review(self, attempt: Attempt, verdict: Verdict) -> Stop | None:
         span, _, iteration, solution, *_ = attempt
@@ -196,50 +238,70 @@ class AdaptiveStepper(Stepper):
 
     def _accept(self, attempt: Attempt, verdict: Verdict, stop: Stop) -> Step:
         span, method, _, solution, sizes, _ = attempt
-        length = abs(span.h)
-        accuracy = control.accuracy_factor(
-            numpy_ops, method.s, verdict.error, verdict.turn
+        appraisal, strategy = verdict.appraisal, self.strategy
+        accuracy = control.accuracy_factor(numpy_ops, method.s, appraisal)
+        slow = not strategy.implicit and control.is_stiff(
+            numpy_ops, solution.rate, accuracy, sizes.shape
         )
-        slow = control.is_stiff(numpy_ops, solution.rate, accuracy, sizes.shape)
-        slow = slow and not self.strategy.implicit
         factor = accuracy
-        if self.strategy.limits_step:
+        if strategy.limits_step:
             factor = min(factor, control.convergence_factor(numpy_ops, solution.rate))
-        spare = verdict.error < _SPARE and verdict.turn < 1
-        self.strategy.observe(method, span.h, solution, slow, spare)
+        spare = appraisal.error < _SPARE and appraisal.turn < 1
+        strategy.observe(method, span.h, solution, slow, spare)
         if self._watchdog.concerned:
             self._watchdog.moved(
                 numpy_ops.largest(sizes.coefficients[:, 0] / verdict.allowed)
             )
         self._watch(
-            slow or self.strategy.hampered or self._stops.at(span).leeway is not None
+            slow or strategy.hampered or self._stops.at(span).leeway is not None
         )
-        self.pace = control.after_acceptance(
-            numpy_ops, self.pace, length, factor, verdict.outlook, sizes.shape
-        )
-        if self.strategy.implicit and _HOLD[0] < self.pace.h / length < _HOLD[1]:
-            self.pace = self.pace._replace(h=length)
+        reached = stop if span.end == stop.t else None
+        self._set_pace(attempt, appraisal, factor, reached is not None)
         self._noisy_steps = max(self._noisy_steps - 1, 0)
-        landed = span.end == stop.t
-        self._slope = None if landed else verdict.samples[:, 1:2] / span.h
-        self._stops.passed(stop if landed else None)
+        self._slope = None if reached else verdict.samples[:, :1] / span.h
+        self._stops.passed(reached)
         if self._stops.after_jump:
-            self.strategy.forget()
-        return self._commit(attempt, stop if landed else None)
+            strategy.forget()
+        return self._commit(attempt, reached)
+
+    def _set_pace(
+        self, attempt: Attempt, appraisal: Appraisal, factor: float, stopped: bool
+    ) -> None:
+        """Choose the length of the next step, and whether to scout it."""
+        s, length = attempt.method.s, abs(attempt.span.h)
+        implicit = self.strategy.implicit
+        self._scouting = False
+        if self.auditing and self.nodes.tolerated == 1:
+            factor = min(factor, control.economy_factor(numpy_ops, s, appraisal))
+            if not (stopped or implicit):
+                self._scouting = control.worth_scouting(s, appraisal)
+        self.pace = control.after_acceptance(
+            numpy_ops,
+            self.pace,
+            length,
+            factor,
+            appraisal.outlook,
+            attempt.sizes.shape,
+            self._scouting and appraisal.turn < control.BOLD_TURN,
+        )
+        if implicit and _HOLD[0] < self.pace.h / length < _HOLD[1]:
+            self.pace = self.pace._replace(h=length)
 
     def _after_rejection(
         self, attempt: Attempt, verdict: Verdict, guess: Array, rejections: int
     ) -> None:
-        finite = verdict.error < math.inf
-        suspicious = verdict.error > _SUSPICIOUS and self._stops.promising
-        if finite and (suspicious or (rejections and verdict.error > 1)):
+        appraisal = verdict.appraisal
+        finite = appraisal.error < math.inf
+        suspicious = appraisal.error > _SUSPICIOUS and self._stops.promising
+        if finite and (suspicious or (rejections and appraisal.error > 1)):
             # A step that ended just short of a jump points straight at it.
-            paths = [guess] * self._stops.after_jump + [attempt.solution.gamma]
+            pointing = self._stops.after_jump and not rejections
+            paths = [guess] * pointing + [attempt.solution.gamma]
             if any(self._locate(attempt, path) for path in paths):
                 return
-        s = attempt.method.s
-        factor = control.accuracy_factor(numpy_ops, s, verdict.error, verdict.turn)
-        if rejections or not verdict.resolved:
+        factor = control.accuracy_factor(numpy_ops, attempt.method.s, appraisal)
+        # An acceptable step is rejected if no number of nodes resolves it.
+        if rejections or control.acceptable(appraisal):
             factor = min(factor, 0.5)
         self._shrink(
             attempt.span, factor, Cause.TOO_SMALL if finite else Cause.NONFINITE

@@ -19,9 +19,9 @@ class FixedStepper(Stepper):
 
     def _step(self, bound: Stop) -> Step:
         span = self._plan(bound)
+        self.nodes.begin()
         attempt = self._converge(span, self._guess(span))
         if self.auditing:
-            self.nodes.begin()
             while self._needs_nodes(attempt):
                 attempt = self._converge(span, attempt.solution.gamma)
             self.nodes.settle()

@@ -10,6 +10,7 @@ from ..backends import Array
 from ..options import check_choice, check_length
 from .failure import StepFailure
 from .function import Slopes, real_view, user_view
+from .interrupts import Interrupts
 from .problem import Step
 from .progress import Progress
 from .stepper import Stepper
@@ -45,7 +46,13 @@ class SteppedSolver(OdeSolver):
                 "`t_span` must start at a finite time, and hold no NaN; got "
                 f"({t0}, {t_bound})."
             )
-        super().__init__(fun, float(t0), y0, t_bound, bool(vectorized), True)
+        arguments = fun, float(t0), y0, t_bound, bool(vectorized), True
+        super().__init__(*arguments)
+        # An event ends a run unannounced. Unless SciPy's closures hold the solver, it
+        # is freed when solve_ivp returns, and that closes what it has opened.
+        twin = OdeSolver(*arguments)
+        self.fun, self.fun_single = twin.fun, twin.fun_single
+        self.fun_vectorized = twin.fun_vectorized
         self.y: Array = self.y.copy()
 
     def _start(
@@ -68,12 +75,12 @@ class SteppedSolver(OdeSolver):
         self._progress = None
         if check_choice("progress", progress, (False, True)):
             self._progress = Progress(self.t, self.t_bound)
-            # An event ends a run unannounced. Without SciPy's closures over `self`, the
-            # solver is freed when solve_ivp returns, and that closes the bar.
-            del self.fun, self.fun_single, self.fun_vectorized
+        self._interrupts = Interrupts() if stepper.options.jit else None
 
     def _step_impl(self) -> tuple[bool, str | None]:
         stepper, dtype = self._stepper, self._slopes.dtype
+        if self._interrupts is not None:
+            self._interrupts.deliver()
         # Programs that step by hand change these between steps.
         if self.max_step != stepper.max_step:
             stepper.max_step = check_length("max_step", self.max_step, finite=False)
@@ -91,10 +98,13 @@ class SteppedSolver(OdeSolver):
         self.nfev += self._slopes.count - before
         self.njev = stepper.problem.jacobian.count
         self.nlu = stepper.strategy.factorizations
+        over = message or self.t == self.t_bound
         if self._progress is not None:
             self._progress.update(self.t)
-            if message or self.t == self.t_bound:
+            if over:
                 self._progress.close()
+        if over and self._interrupts is not None:
+            self._interrupts.close()
         return message is None, message
 
     def _dense_output_impl(self) -> DenseOutput:

@@ -69,24 +69,32 @@ class Search:
 
     def _defect(self, c: Array, state_c: Array = None) -> Array:
         states, slopes = self._trace(c if state_c is None else state_c)
-        values = self._problem.field(self._span, c)(states, self._path) - slopes
+        return self._weigh(
+            self._problem.field(self._span, c)(states, self._path) - slopes
+        )
+
+    def _weigh(self, values: Array) -> Array:
         return self._weights * (self._smooth(values) if self._smooth else values)
 
     def _narrow(self, slack: float) -> Stop | None:
         c = np.linspace(0, 1, max(2 * self._path.shape[1], 12) + 1)
         values = self._defect(c)
         noise = _SMALLEST_JUMP * self._motion / self._allowed
+        # A jump makes u' swing near the ends. In the defect that can pass for a jump or
+        # cancel one, so the first look is at f alone too.
+        slopes = values + self._weigh(self._trace(c)[1])
+        alone = abs(slopes.dot(_differences(len(c))))
         peaks: list[float] = []
         next_bisection = 2
         for level in range(_LEVELS):
             sizes = abs(values.dot(_differences(len(c))))
-            windows = sizes.max(axis=0)
-            peaks.append(peak := float(windows.max()))
+            peaks.append(peak := float(sizes.max()))
             if not peak < math.inf or (level < 3 and peak < _NEGLIGIBLE):
                 return None
             if level >= 3 and peak * _SMOOTH_FALL < peaks[-4]:
                 return None
-            first = int((windows >= 0.5 * peak).argmax())
+            windows = (sizes if level else np.minimum(sizes, alone)).max(axis=0)
+            first = int((windows >= 0.5 * windows.max()).argmax())
             c, values = c[first : first + 5], values[:, first : first + 5]
             if peak < _NEGLIGIBLE:
                 falls = math.log2(peaks[-4] / (peak or peaks[-4])) / 3
@@ -94,7 +102,7 @@ class Search:
             if level >= next_bisection and peak > 0.6 * peaks[-3]:
                 row = int(sizes[:, first].argmax())
                 # A jump has its full height from the start, and a pole has not.
-                if not noise[row] <= peak < 8 * peaks[0]:
+                if not noise[row] <= peak < 8 * max(peaks[0], alone[row].max()):
                     return None
                 if stop := self._bisect(row, c, values, slack):
                     return stop

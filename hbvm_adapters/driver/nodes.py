@@ -11,6 +11,8 @@ _DIGITS = 36.0
 # costs far more than a spare node does.
 _AMPLE = 1e-3
 _AMPLE_STEPS = 8
+# At a corner the error falls like a lower power of k than this; if smooth, faster.
+_ALGEBRAIC = 6
 
 
 class NodeCount:
@@ -32,6 +34,8 @@ class NodeCount:
         self.adaptive = options.conserve and scheme.k is None
         self._fewest = scheme.fewest_nodes
         self._most = min(MAX_K, max(128 if options.fixed_step else 48, 4 * scheme.s))
+        # Leave room to find out whether more nodes help.
+        self._most_at_first = _round_up(2 * self._most // 3)
         self.k = scheme.k or self._fewest + 2
         self.tolerated = 1.0
         self._ample = self._lenient = 0
@@ -42,6 +46,8 @@ class NodeCount:
     def begin(self) -> None:
         """Start on a new step."""
         self._tried.clear()
+        if self.adaptive:
+            self.k = min(self.k, self._most_at_first)
 
     def raised(self, error: float) -> bool:
         """Raise `k` if this quadrature error calls for it and there is room."""
@@ -56,9 +62,12 @@ class NodeCount:
         self.k = min(self._most, _round_up(wanted))
         return True
 
-    def settle(self) -> bool:
-        """Choose the next step's `k`; tell whether this step's quadrature will do."""
-        (first_k, first), (_, last) = self._tried[0], self._tried[-1]
+    def settle(self, sharp: bool = False) -> bool:
+        """Choose the next step's `k`; tell whether this step's quadrature will do.
+
+        A `sharp` bend may only look like a corner, so it gets no leniency.
+        """
+        (first_k, first), (last_k, last) = self._tried[0], self._tried[-1]
         self._lenient -= 1
         if self._lenient < 0:
             self.tolerated = max(1.0, 0.1 * self.tolerated)
@@ -69,11 +78,9 @@ class NodeCount:
             )
             if self._ample >= _AMPLE_STEPS:
                 self.k = max(self._fewest, _round_down(self.k - 1))
-        elif last > 1e-4 * first:
+        elif not sharp and last >= first * (first_k / last_k) ** _ALGEBRAIC:
             self.k, self.tolerated, resolved = first_k, 100 * max(first, last), True
             self._lenient, self._patience = self._patience, 2 * self._patience
-        # Leave room to find out, on the next step, whether more nodes help.
-        self.k = min(self.k, _round_up(2 * self._most // 3))
         return resolved
 
 

@@ -119,7 +119,7 @@ class Problem(ABC):
 
     def _arguments(self, span: Span, c: float, y: Array, gamma: Array) -> tuple:
         """Return what the user's `jac` is called with."""
-        return span.times(numpy_ops, c).item(), y.copy().view(self.dtype)
+        return float(span.times(numpy_ops, c)), y.copy().view(self.dtype)
 
     def next_stop(self, t: float, t_end: float) -> Stop:
         """Return the first time after `t` that no step may pass."""

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -99,13 +100,20 @@ class Stepper(ABC):
         return True
 
     def adopt(
-        self, step: Step, t_low: float, y_low: Array, phase: float, profile: Array
+        self,
+        steps: Sequence[Step],
+        t_low: float,
+        y_low: Array,
+        phase: float,
+        profile: Array,
     ) -> None:
-        """Go on from the end of a step that someone else took."""
-        self.restart(step.end, step.y_end)
-        self.last, self.t_low, self.y_low = step, t_low, y_low
+        """Go on from the end of steps that someone else took."""
+        last = steps[-1]
+        self.restart(last.end, last.y_end)
+        self.last, self.t_low, self.y_low = last, t_low, y_low
         self.phase, self.profile = phase, profile
-        self._note_size(step.y_end)
+        if self.capping_atol:
+            self._note_size(np.array([step.y_end for step in steps]))
 
     @abstractmethod
     def _plan(self, stop: Stop) -> Span:
@@ -128,6 +136,11 @@ class Stepper(ABC):
     def busy(self) -> bool:
         """Whether the next steps need this stepper's own attention."""
         return False
+
+    @property
+    def capping_atol(self) -> bool:
+        """Whether `atol` may still change, as the state grows."""
+        return self._size < math.inf
 
     @property
     def auditing(self) -> bool:
@@ -232,7 +245,7 @@ class Stepper(ABC):
 
         In tiny units the default `atol` would pass any step, however meaningless.
         """
-        if self._size == math.inf:
+        if not self.capping_atol:
             return
         wanted = self.options.atol
         self._size = max(self._size, abs(y).max(initial=0.0))

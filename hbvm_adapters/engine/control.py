@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..backends import Array, Backend, Scalar
+from .appraisal import Appraisal
 from .sizes import bend, precision
 
 MAX_GROWTH = 10.0
@@ -19,6 +20,18 @@ _TURN_LIMIT = 2.95
 # may meet something new, so it grows slowly.
 _WARY_TURN = 1.4
 _WARY_GROWTH = 1.3
+
+# Conserving energy costs least on steps whose coefficients decay by about this factor,
+# and much more beyond the limit. Within the range the tolerance decides, so that a
+# tighter one always gives a better answer to compare with.
+_DECAY_AIM = 0.27
+_DECAY_RANGE = (0.24, 0.31)
+_DECAY_LIMIT = 0.35
+# Noise never decays, so only a step that turns this far is shortened for its cost.
+_LONG_TURN = 0.6
+MOST_TRIMMING = 0.5
+# Beyond this turn a step is held back by an oscillation, whose outlook means nothing.
+BOLD_TURN = 2.0
 
 # Beyond this rate of convergence, two shorter steps cost less than one.
 _RATE_AIM = 0.3
@@ -58,7 +71,7 @@ def default_degree(rtol: float, conserve: bool) -> int:
     """
     digits = -math.log10(rtol)
     if conserve:
-        return 8 if digits < 3.5 else 10 if digits < 9.5 else 12
+        return 10 if digits < 3.5 else 12
     return min(10, max(4, round(2.5 + 0.6 * digits)))
 
 
@@ -80,23 +93,57 @@ def tolerance(
     return ops.either(blur > 1e-13, blurred, lambda: allowed)
 
 
-def acceptable(error: Scalar, turn: Scalar) -> Scalar:
-    """Decide on a step from its error, relative to the tolerance, and its turn."""
-    return (error <= 1) & (turn <= _TURN_LIMIT)
+def acceptable(appraisal: Appraisal) -> Scalar:
+    """Decide on a step."""
+    return (appraisal.error <= 1) & (appraisal.turn <= _TURN_LIMIT)
 
 
-def accuracy_factor(ops: Backend, s: int, error: Scalar, turn: Scalar) -> Scalar:
+def accuracy_factor(ops: Backend, s: int, appraisal: Appraisal) -> Scalar:
     """Return the factor on h that would have made a step just accurate enough."""
-    factor = _SAFETY * ops.maximum(error, 1e-30) ** (-1 / (s + 1))
-    room = 1 / ops.maximum(turn, 1e-30)
+    factor = _SAFETY * ops.maximum(appraisal.error, 1e-30) ** (-1 / (s + 1))
+    room = 1 / ops.maximum(appraisal.turn, 1e-30)
     factor = ops.minimum(factor, _TURN_AIM * room)
     factor = ops.minimum(factor, ops.maximum(_WARY_GROWTH, _WARY_TURN * room))
     return ops.maximum(ops.minimum(factor, MAX_GROWTH), MIN_SHRINK)
 
 
-def quadrature_factor(ops: Backend, k: int, error: Scalar) -> Scalar:
+def economy_factor(ops: Backend, s: int, appraisal: Appraisal) -> Scalar:
+    """Return the factor on h at which conserving energy costs least."""
+    error, decay = appraisal.error + 1e-30, appraisal.decay + 1e-30
+    low, high = _DECAY_RANGE
+    factor = (low / decay) ** 0.75 * error ** (-0.25 / (s + 1))
+    least = ops.maximum(_LONG_TURN / (appraisal.turn + 1e-30), MOST_TRIMMING)
+    return ops.maximum(ops.minimum(factor, high / decay), least)
+
+
+def worth_scouting(s: int, appraisal: Appraisal) -> Scalar:
+    """Tell whether cost, rather than the tolerance, keeps the steps from growing."""
+    error, _, turn, decay = appraisal
+    return (turn > _LONG_TURN) & (decay > _DECAY_AIM * error ** (1 / (s + 1)))
+
+
+def bends_sharply(appraisal: Appraisal) -> Scalar:
+    """Tell whether a step's highest coefficients are too large to be noise."""
+    return (appraisal.decay > _DECAY_AIM) & (appraisal.turn > 0.5 * _LONG_TURN)
+
+
+def trimming_factor(ops: Backend, turn: Scalar, decay: Scalar) -> Scalar:
+    """Return the factor on h for a step that is too long to be worth solving, or 1."""
+
+    def trimmed() -> Scalar:
+        factor = ops.minimum(_DECAY_AIM / (decay + 1e-30), _TURN_AIM / turn)
+        return ops.maximum(factor, MOST_TRIMMING)
+
+    costly = (decay > _DECAY_LIMIT) & (turn > 1.5 * _LONG_TURN)
+    return ops.either(costly | (turn > _TURN_LIMIT), trimmed, lambda: 1.0)
+
+
+def quadrature_factor(ops: Backend, k: int, error: Scalar, turn: Scalar) -> Scalar:
     """Return the factor on h at which a quadrature error of order 2k just passes."""
-    return ops.maximum(_SAFETY * ops.maximum(error, 1e-30) ** (-1 / (2 * k)), 0.5)
+    factor = _SAFETY * ops.maximum(error, 1e-30) ** (-1 / (2 * k))
+    # On a short step, an error that passes may be noise, which no length would lower.
+    least = ops.select(error <= 1, ops.minimum(_LONG_TURN / (turn + 1e-30), 1.1), 0.0)
+    return ops.maximum(ops.maximum(factor, least), 0.5)
 
 
 def convergence_factor(ops: Backend, rate: Scalar) -> Scalar:
@@ -108,7 +155,10 @@ def is_stiff(ops: Backend, rate: Scalar, accuracy: Scalar, profile: Array) -> Sc
     """Tell whether fixed-point iteration, rather than accuracy, limits the step."""
     convergence = convergence_factor(ops, rate)
     limiting = convergence < ops.minimum(1.2, 0.5 * accuracy)
-    return limiting | ((rate > _STIFF_RATE) & (bend(ops, profile) < GENTLE))
+    gentle = ops.either(
+        rate > _STIFF_RATE, lambda: bend(ops, profile) < GENTLE, lambda: False
+    )
+    return limiting | gentle
 
 
 def after_acceptance(
@@ -118,22 +168,24 @@ def after_acceptance(
     factor: Scalar,
     outlook: Scalar,
     profile: Array,
+    bold: bool = False,
 ) -> Pace:
     """Plan the step after one of this `length`, which `factor` would have made ideal.
 
     Towards a close encounter the ideal step falls from one step to the next, and the
     `outlook`, the defect at the step's start over that at its end, falls below 1.
-    Heeding whichever warns more avoids most rejections.
+    Heeding whichever warns more avoids most rejections. Where a mistake is cheap, a
+    `bold` plan also lets a good outlook lengthen the step.
     """
     select = ops.select
     ideal = length * factor
     trend = ideal / ops.maximum(pace.ideal, ideal)
-    warning = ops.maximum(ops.minimum(trend, outlook * outlook), 0.4)
+    change = ops.maximum(ops.minimum(2.0 if bold else trend, outlook * outlook), 0.4)
     # On a straight step both may be noise, and would only ever shorten the steps.
     straight = (
         bend(ops, profile) * ops.minimum(100 * ops.total(profile), 1.0) < _STRAIGHT
     )
-    h = ideal * select(straight, ops.maximum(trend, 0.9), warning)
+    h = ideal * select(straight, ops.maximum(trend, 0.9), change)
     # A step that a stop cut short says little about the next.
     cut = (length < 0.99 * pace.h) & (factor > 1)
     h = select(cut, ops.maximum(ops.minimum(pace.h, 1e6 * ideal), ideal), h)

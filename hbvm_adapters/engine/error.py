@@ -1,5 +1,6 @@
 """How far a step is from the solution, and how far its quadrature is from exact."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,9 +13,6 @@ from .method import Method, make_method
 from .polynomial import slope_basis, value_basis
 from .sizes import Sizes, precision
 from .solve import Field
-
-# Errors this far below the tolerance may be rounding.
-_NEGLIGIBLE = 1e-5
 
 
 class Checks(NamedTuple):
@@ -30,6 +28,8 @@ class Checks(NamedTuple):
         Maps the stage slopes, the samples and `gamma` to estimates of the error.
     reach : float
         The largest value of ∫₀ᶜ P_s: the error that a neglected unit of P_s makes.
+    last : ndarray, shape (s,)
+        Weighs the last two coefficients as if they were neglected.
     finer : Method or None
         The rule whose nodes are the probes, if the quadrature is audited.
     """
@@ -38,6 +38,7 @@ class Checks(NamedTuple):
     basis: Array
     indicators: Array
     reach: float
+    last: Array
     finer: Method | None
 
 
@@ -71,7 +72,8 @@ def make_checks(method: Method, audit: bool = False) -> Checks:
     basis = value_basis(numpy_ops, nodes, s)
     basis[:, :2] = 0
     basis[0, 1] = 1
-    return Checks(nodes, basis, indicators, float(reach), finer)
+    last = reach * (np.arange(s) >= s - 2)
+    return Checks(nodes, basis, indicators, float(reach), last, finer)
 
 
 def _neglected(rule: Method, reach: float) -> Array:
@@ -88,17 +90,17 @@ def local_error(
     checks: Checks,
     gamma: Array,
     sizes: Sizes,
-    slopes: Array,
+    slopes: Sequence[Array],
     smooth: Linear | None = None,
     slack: Array | None = None,
 ) -> tuple[Array, Array]:
     """Estimate each component's largest error within the step, which is O(h^(s+1)).
 
-    `slopes` are those at the stages, followed by those at `checks.nodes`. A stiff
-    component turns a small error into a large defect; `smooth` undoes that.
+    Side by side, `slopes` are those at the stages and then those at `checks.nodes`. A
+    stiff component turns a small error into a large defect; `smooth` undoes that.
     Also returns the estimates from the step's two ends alone, with shape (n, 2).
     """
-    data = ops.xp.concatenate([slopes, gamma], axis=1)
+    data = ops.xp.concatenate([*slopes, gamma], axis=1)
     estimates = ops.dot(data, ops.constant(checks.indicators, gamma))
     if smooth is not None:
         estimates = smooth(estimates)
@@ -106,17 +108,11 @@ def local_error(
     error = estimates.max(axis=1)
     # Where the coefficients do not decay, the later ones matter as much as the first.
     # Rounding and the iteration's `slack` do not decay either, and do not count.
-    noise = precision(gamma.dtype)[0] * sizes.scale
-    noise = noise if slack is None else noise + slack
-    kept = checks.reach * ops.total(sizes.coefficients[:, -2:]) + 30 * noise
-    decay = error / (error + kept + precision(gamma.dtype)[1])
+    eps, tiny = precision(gamma.dtype)
+    kept = ops.dot(sizes.coefficients, ops.constant(checks.last, gamma))
+    kept = kept + 30 * eps * sizes.scale + tiny
+    decay = error / (error + (kept if slack is None else kept + 30 * slack))
     return error + (4 / checks.reach) * error * decay * decay * decay, estimates[:, :2]
-
-
-def outlook(ops: Backend, ends: Array, allowed: Array) -> Scalar:
-    """Compare the errors at a step's ends: below 1, the solution is getting harder."""
-    start, end = ops.dot((1 / allowed)[None], ends)[0] + _NEGLIGIBLE
-    return start / end
 
 
 def quadrature_error(
@@ -142,11 +138,11 @@ def quadrature_error(
 
     values = field(states(), gamma) if slopes is None else slopes
     missed = abs(ops.dot(values, ops.constant(finer.project.high, y)) - gamma)
-    inverse = 1 / sizes.scale[:, None].repeat(gamma.shape[1], 1)
-    # A component pairs with others, or with itself if they are far larger and at rest.
-    weights = sizes.coefficients * inverse + sizes.profile[None]
+    inverse = xp.reciprocal(sizes.scale)[:, None].repeat(gamma.shape[1], 1)
 
     def total(errors: Array) -> Scalar:
+        # A component pairs with others, or with itself if they are huge and at rest.
+        weights = sizes.coefficients * inverse + sizes.profile[None]
         errors = xp.maximum(errors * inverse - 2 * eps, 0)
         return ops.largest(ops.total(errors * weights)) / (2 * eps)
 
@@ -155,16 +151,6 @@ def quadrature_error(
         noise = abs(field(shaken(ops, states()), gamma) - values)
         return total(missed - noise.max(axis=1)[:, None])
 
-    first = total(missed)
+    rounding = ops.largest(missed * inverse) <= 2 * eps
+    first = ops.either(rounding, lambda: 0.0, lambda: total(missed))
     return ops.branch(first > 1, without_noise, lambda: first)
-
-
-def turning(ops: Backend, sizes: Sizes, atol: Array) -> Scalar:
-    """Estimate the angle through which the solution's main oscillation turns in a step.
-
-    Movements far below `atol` are ignored. Needs s >= 4.
-    """
-    weights = 1 / (sizes.scale + atol)
-    g0, g1, g2, g3 = ops.dot(weights[None], sizes.significant)[0, :4]
-    # The constants make this exact, at any phase, for a sinusoid that turns by pi.
-    return np.pi * ((g2 + 4 * g3) / (0.48 * (g0 + g1) + 1e-4)) ** 0.5

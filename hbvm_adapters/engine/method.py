@@ -28,7 +28,7 @@ class ExactMatrix:
         low = exact - np.frompyfunc(Decimal, 1, 1)(high)
         return cls(high, np.ascontiguousarray(low.astype(float)))
 
-    def rounded(self, ops: Backend, phase: Scalar, dtype: np.dtype) -> Array:
+    def rounded(self, ops: Backend, phase: Scalar | None, dtype: np.dtype) -> Array:
         """Round each entry up or down, so that the mean over `phase` is exact.
 
         The same rounding error in every step would make the energy drift linearly.
@@ -39,7 +39,7 @@ class ExactMatrix:
             far = np.nextafter(near, np.copysign(np.inf, gap).astype(dtype))
             self._neighbours[dtype] = near, far, (gap / (far - near)).astype(dtype)
         near, far, share = self._neighbours[dtype]
-        return ops.xp.where(phase < share, far, near)
+        return near if phase is None else ops.xp.where(phase < share, far, near)
 
 
 def next_phase(phase: Scalar) -> Scalar:

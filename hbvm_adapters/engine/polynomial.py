@@ -67,17 +67,15 @@ def extrapolate(ops: Backend, gamma: Array, profile: Array, ratio: Scalar) -> Ar
     The slope's Taylor series at the end of the last step often diverges on the next
     one, so it is cut at its smallest terms, as the `profile` of `gamma` bounds them.
     """
-    degrees, to_taylor, from_taylor = (
-        ops.constant(table, gamma) for table in _taylor_tables(gamma.shape[1])
+    degrees, to_taylor, bounds, cuts, from_taylor = _taylor_tables(
+        gamma.shape[1], gamma.dtype
     )
     powers = ops.minimum(ratio, _LONGEST_REACH) ** degrees
     if len(degrees) > 1:
-        noise = precision(gamma.dtype)[0] * profile[0]
-        sizes = ops.dot((profile + noise)[None], to_taylor)[0] * powers
+        sizes = ops.blend(profile, bounds) * powers
         # Symmetry can zero one term, so look at neighbouring pairs.
-        last = (sizes[:-1] + sizes[1:]).argmin()
-        powers = ops.xp.where(ops.xp.arange(len(degrees)) <= last, powers, 0)
-    return ops.dot(gamma, ops.dot(to_taylor, (ratio * powers)[:, None] * from_taylor))
+        powers = powers * ops.xp.asarray(cuts)[(sizes[:-1] + sizes[1:]).argmin()]
+    return ops.dot(gamma, ops.dot(to_taylor * powers[None], ratio * from_taylor))
 
 
 @cache
@@ -91,7 +89,7 @@ def _integrals(s: int) -> Array:
 
 
 @cache
-def _taylor_tables(s: int) -> tuple[Array, Array, Array]:
+def _taylor_tables(s: int, dtype: np.dtype) -> tuple[Array, ...]:
     """Tabulate P_j's Taylor coefficients at 1, and the Legendre series of cᵖ."""
     count = min(s, _TAYLOR_TERMS)
     to_taylor, from_taylor = np.zeros((s, count)), np.zeros((count, s))
@@ -101,4 +99,8 @@ def _taylor_tables(s: int) -> tuple[Array, Array, Array]:
             if j <= p:
                 moment = factorial(p) ** 2 / (factorial(p - j) * factorial(p + j + 1))
                 from_taylor[p, j] = sqrt(2 * j + 1) * moment
-    return np.arange(count, dtype=float), to_taylor, from_taylor
+    # Every coefficient may be off by the rounding error of the first.
+    bounds = to_taylor.copy()
+    bounds[0] += precision(dtype)[0] * to_taylor.sum(axis=0)
+    tables = np.arange(count), to_taylor, bounds, np.tri(count), from_taylor
+    return tuple(table.astype(dtype) for table in tables)

@@ -53,10 +53,10 @@ def measure(ops: Backend, y: Array, gamma: Array, slack: Array | None = None) ->
     coefficients = abs(gamma)
     scale = abs(y) + ops.total(coefficients) + tiny
     # A component that is only the others' rounding error has no shape worth following.
-    weights = 1 / (scale + eps**0.5 * ops.largest(scale))
+    weights = ops.xp.reciprocal(scale + eps**0.5 * ops.largest(scale))
 
     def averaged(values: Array) -> Array:
-        profile = ops.dot(weights[None], values)[0]
+        profile = ops.blend(weights, values)
         return profile / ops.maximum(ops.total(profile), 1.0)
 
     profile = averaged(coefficients)

@@ -48,9 +48,12 @@ class Solution(NamedTuple):
 
 
 def make_sweep(
-    ops: Backend, method: Method, field: Field, y: Array, phase: Scalar
+    ops: Backend, method: Method, field: Field, y: Array, phase: Scalar | None = None
 ) -> Sweep:
-    """Return the right side of the equation of the step that starts at `y`."""
+    """Return the right side of the equation of the step that starts at `y`.
+
+    The `phase` picks the rounding of the matrices, which is otherwise the nearest.
+    """
     integrate = method.integrate.rounded(ops, phase, y.dtype)
     project = method.project.rounded(ops, phase, y.dtype)
     start = y[:, None].repeat(method.k, 1)

@@ -21,6 +21,8 @@ class Span(NamedTuple):
     earliest, latest : float
         The times between which the slope may be evaluated. At a possible jump they
         stay a little inside the step, on its own side of the jump.
+    plain : bool
+        Whether both ends are known to be far from any jump or limit.
     """
 
     t: Scalar
@@ -30,10 +32,13 @@ class Span(NamedTuple):
     y: Array
     earliest: Scalar
     latest: Scalar
+    plain: bool = False
 
     def times(self, ops: Backend, c: Array) -> Array:
         """Return the times at the fractions `c` of the step."""
         times = self.h * c + self.t
+        if self.plain:
+            return times
         return ops.xp.minimum(ops.xp.maximum(times, self.earliest), self.latest)
 
     def end_low(self) -> Scalar:
@@ -59,6 +64,11 @@ def make_span(
         end - sign * ops.minimum(lag, most),
     )
     return Span(t, t_low, end, h, y, ops.minimum(first, last), ops.maximum(first, last))
+
+
+def plain_span(t: float, t_low: float, end: float, y: Array) -> Span:
+    """Describe a step with no jump or limit at either end."""
+    return Span(t, t_low, end, end - t, y, min(t, end), max(t, end), True)
 
 
 def rounding(ops: Backend, t0: Scalar, t: Scalar, end: Scalar, y: Array) -> Scalar:

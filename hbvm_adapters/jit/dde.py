@@ -1,5 +1,6 @@
 """``jit=True`` for equations with constant delays."""
 
+import time
 from functools import partial
 
 import jax.numpy as jnp
@@ -123,8 +124,8 @@ class DelayBatches:
             self._record, int(old.rows), start - self._delays.max(initial=0)
         )
         times, orders = zip(*self._sources, strict=True)
-        batch = partial(
-            _batch,
+        started = time.perf_counter()
+        batch = _batch(
             self._settings,
             tuple(f.program for f in functions),
             orders,
@@ -137,7 +138,7 @@ class DelayBatches:
             record,
             queue.attempts,
         )
-        self._cursor, self._record = queue.fill(batch, t_end, rows)
+        self._cursor, self._record = queue.fill(batch, started, t_end, rows)
         self._cause = _CAUSES.get(Status(int(self._cursor.status)))
         if queue.steps:
             self._check(queue.steps[0], queue.steps[-1], t_end)

@@ -77,9 +77,15 @@ class TracedFunction:
         ]
         self.program, self.numbers = split(self._trace())
 
-    def check(self, t: float, *states: Array, resolution: Array = 0.0) -> None:
-        """Raise unless the program and the original agree at these real arguments."""
-        traced = np.asarray(_evaluate(self.program, self.numbers, t, *states))
+    def check(
+        self, t: float, *states: Array, resolution: Array = 0.0, traced: Array = None
+    ) -> None:
+        """Raise unless the program and the original agree at these real arguments.
+
+        `traced` is the program's value there, if it is known.
+        """
+        if traced is None:
+            traced = np.asarray(_evaluate(self.program, self.numbers, t, *states))
         with np.errstate(all="ignore"):
             original = self._original(t, *states)
             self._checked = (t, *states), original

@@ -4,79 +4,27 @@ The compiled loop takes the steps that go smoothly. At a jump, at stiffness or a
 failure it stops, and the Python stepper takes over until it has dealt with the cause.
 """
 
-from functools import partial
-from typing import NamedTuple
+import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..backends import Array, Scalar, jax_ops
-from ..compiled import march
-from ..compiled.solve import LARGEST_AUTO, middle_jacobian
-from ..compiled.state import (
-    Cursor,
-    Limits,
-    Position,
-    Settings,
-    Status,
-    at_rest,
-    make_cursor,
-)
-from ..dde.lookup import Record, blank_record
+from ..compiled.solve import LARGEST_AUTO
+from ..compiled.state import Position, Settings, Status, at_rest, make_cursor
 from ..driver.function import Slopes
 from ..driver.problem import Step
 from ..driver.stepper import Stepper
 from ..engine.control import Pace
 from ..engine.links import Links
-from ..engine.solve import Field
-from ..engine.span import Span
 from ..options import MAX_K
 from .function import TracedFunction, double_precision
-from .program import Numbers, Program
-from .queue import Queue, compiled
+from .leg import Leg
+from .queue import FIRST_ATTEMPTS, Queue
 
 # Python takes this many steps after trouble, and twice as many if trouble is soon back.
 _SUPERVISED_STEPS = 8
 _WATCH = 32
-
-
-class _Equation(NamedTuple):
-    program: Program
-    numbers: Numbers
-    links: Links | None
-
-    def field(self, span: Span, record: Record, nodes: Array) -> Field:
-        times = span.times(jax_ops, jnp.asarray(nodes))
-        slopes = jax.vmap(
-            partial(self.program, self.numbers), in_axes=(0, 1), out_axes=1
-        )
-        return lambda states, gamma: span.h * slopes(times, states)
-
-    def linearize(self, span: Span, record: Record, gamma: Array) -> tuple[Array, None]:
-        return middle_jacobian(
-            lambda nodes: self.field(span, record, nodes), span.y, gamma
-        ), None
-
-    def next_stop(self, t: Scalar, t_end: Scalar) -> Scalar:
-        return t_end
-
-
-@compiled(static_argnums=(0, 1, 2))
-def _batch(
-    settings: Settings,
-    program: Program,
-    rows: int,
-    numbers: Numbers,
-    links: Links | None,
-    limits: Limits,
-    cursor: Cursor,
-    attempts: Scalar,
-) -> tuple[Cursor, Record]:
-    n, s = cursor.position.gamma.shape
-    record = blank_record(jnp, rows, n, s, float)
-    equation = _Equation(program, numbers, links)
-    return march.march(settings, equation, limits, cursor, record, attempts, rows)
+# Few enough that even a short run overlaps its batches with the host's work.
+_USUAL_ATTEMPTS = 256
 
 
 class Batches:
@@ -84,7 +32,7 @@ class Batches:
 
     def __init__(self, stepper: Stepper, slopes: Slopes) -> None:
         self._stepper, self._slopes = stepper, slopes
-        self._queue = Queue(stepper, slopes)
+        self._queue = Queue(stepper, slopes, _USUAL_ATTEMPTS)
         n = len(stepper.y.view(slopes.dtype))
         with double_precision():
             self._function = TracedFunction(
@@ -93,19 +41,24 @@ class Batches:
             self._function.check(stepper.t, stepper.y)
         self._k = stepper.options.scheme.compiled_nodes(stepper.options.conserve)
         self._in_python, self._supervision = 0, _SUPERVISED_STEPS
-        self._handed_out = 0
+        self._handed_out = self._leg_start = 0
         self._planned: tuple[float, float, Step | None] | None = None
+        self._leg: Leg | None = None
 
     def step(self, t_end: float) -> Step:
         """Take one step towards `t_end`, or raise `StepFailure`."""
         stepper, steps = self._stepper, self._queue.steps
-        if steps and not self._still_planned(t_end):
-            if stepper.last is not None:
+        if (steps or self._leg) and not self._still_planned(t_end):
+            if steps and stepper.last is not None:
                 stepper.restart(steps[0].t, steps[0].y)
             steps.clear()
-        if not steps and self._in_python <= 0 and self._can_compile():
+            self._leg = None
+            self._hand_over(self._handed_out - self._leg_start)
+        while not steps and self._in_python <= 0:
             with double_precision():
-                self._run(t_end)
+                if (leg := self._leg or self._begin(t_end)) is None:
+                    break
+                self._run(leg, t_end)
         if steps:
             self._handed_out += 1
             # Someone who steps by hand may change the function's parameters on the way.
@@ -121,7 +74,8 @@ class Batches:
 
     def _still_planned(self, t_end: float) -> bool:
         """Tell whether the caller has changed nothing since the batch was computed."""
-        assert self._planned is not None
+        if self._planned is None:
+            return False
         end, max_step, last = self._planned
         return (
             end == t_end
@@ -129,11 +83,35 @@ class Batches:
             and last is self._stepper.last
         )
 
-    def _can_compile(self) -> bool:
-        stepper = self._stepper
+    def _begin(self, t_end: float) -> Leg | None:
+        """Plan compiled steps from where the stepper is, if there can be any."""
+        stepper, strategy = self._stepper, self._stepper.strategy
+        n = len(stepper.y)
         # Autodiff gives dense Jacobians, which a large stiff problem cannot afford.
-        too_large = stepper.strategy.implicit and len(stepper.y) > LARGEST_AUTO
-        return not (too_large or stepper.busy)
+        too_large = strategy.implicit and n > LARGEST_AUTO
+        if too_large or stepper.busy or not stepper.prepare(t_end):
+            return None
+        self._leg_start = self._handed_out
+        settings = self._settings()
+        position = self._position(settings.method.s)
+        attempts = math.inf
+        if self._damping_is_open or stepper.capping_atol:
+            attempts = _USUAL_ATTEMPTS if self._handed_out else FIRST_ATTEMPTS
+        return Leg(
+            self._function,
+            self._queue,
+            settings,
+            self._queue.limits(t_end),
+            strategy.links or Links(np.arange(n), np.zeros(n)),
+            make_cursor(np, position, stepper.pace, stiff=strategy.implicit),
+            attempts,
+        )
+
+    @property
+    def _damping_is_open(self) -> bool:
+        strategy = self._stepper.strategy
+        stiff = strategy.implicit or strategy.damped
+        return stiff and self._stepper.options.damping == "auto"
 
     def _settings(self) -> Settings:
         stepper = self._stepper
@@ -154,54 +132,35 @@ class Batches:
             supervised=True,
         )
 
-    def _run(self, t_end: float) -> None:
-        stepper, queue, function = self._stepper, self._queue, self._function
-        strategy = stepper.strategy
-        if not stepper.prepare(t_end):
-            return
-        settings = self._settings()
-        links = strategy.links or Links(
-            np.arange(len(stepper.y)), np.zeros(len(stepper.y))
-        )
-        cursor = make_cursor(
-            np, self._position(settings.method.s), stepper.pace, stiff=strategy.implicit
-        )
-        arguments = (
-            function.numbers,
-            links,
-            queue.limits(t_end),
-            cursor,
-            queue.attempts,
-        )
-        cursor, _ = queue.fill(
-            partial(_batch, settings, function.program, queue.rows, *arguments), t_end
-        )
-        position = cursor.position
+    def _run(self, leg: Leg, t_end: float) -> None:
+        """Queue one batch, and move the stepper to its end."""
+        stepper, steps = self._stepper, self._queue.steps
+        # After an exception, neither the leg nor its steps may be used.
+        self._leg = self._planned = None
+        leg.advance()
+        cursor, position = leg.cursor, leg.cursor.position
         stepper.pace = Pace(*map(float, cursor.pace))
-        if queue.steps:
-            last = queue.steps[-1]
-            for step, resolution in queue.samples():
-                function.check(step.end, step.y_end, resolution=resolution)
-            stepper.adopt(
-                last,
-                float(position.t_low),
-                position.y_low,
-                float(position.phase),
-                position.profile,
-            )
-            strategy.note_easy_steps(int(cursor.work.calm))
+        if steps:
+            t_low, phase = float(position.t_low), float(position.phase)
+            stepper.adopt(steps, t_low, position.y_low, phase, position.profile)
         self._planned = t_end, stepper.max_step, stepper.last
+        if cursor.status == Status.RUNNING and leg.attempts and position.t != t_end:
+            self._leg = leg
+            return
+        stepper.strategy.note_easy_steps(int(cursor.work.calm))
         if cursor.status == Status.TROUBLE:
-            soon = len(queue.steps) < _SUPERVISED_STEPS
-            self._supervision = 2 * self._supervision if soon else _SUPERVISED_STEPS
-            self._in_python = self._supervision
-        elif (
-            strategy.implicit
-            and not strategy.damped
-            and stepper.options.damping == "auto"
+            self._hand_over(leg.accepted)
+        elif not leg.accepted or (
+            self._damping_is_open and not stepper.strategy.damped
         ):
             # Only the Python stepper can tell when to damp.
             self._in_python = 1
+
+    def _hand_over(self, useful: int) -> None:
+        """Let Python take over from a leg that gave this many `useful` steps."""
+        soon = useful < _SUPERVISED_STEPS
+        self._supervision = 2 * self._supervision if soon else _SUPERVISED_STEPS
+        self._in_python = self._supervision
 
     def _position(self, s: int) -> Position:
         stepper, last = self._stepper, self._stepper.last

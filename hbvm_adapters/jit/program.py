@@ -32,6 +32,9 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
+    def __deepcopy__(self, memo: dict) -> "Program":
+        return self
+
     def __call__(self, numbers: Numbers, *args: Array) -> Array:
         scalars, arrays = numbers
         jaxpr, hoisted = self._open

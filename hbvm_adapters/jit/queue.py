@@ -9,16 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backends import Array
+from ..backends import Array, Scalar
 from ..compiled.state import Cursor, Limits
 from ..dde.lookup import Record
 from ..driver.function import Slopes
 from ..driver.problem import Step
 from ..driver.stepper import Stepper
 
-# A compiled call cannot be interrupted, so keep it about this short, in seconds.
+# A compiled call cannot be cancelled, so keep it about this short, in seconds.
 _PATIENCE = 0.1
-_SAMPLES = 5
+# An event may end the run at once, so the first batch is small.
+FIRST_ATTEMPTS = 16
+_SAMPLES = 3
 _MOST_ROWS = 1024
 _MOST_NUMBERS = 2**20
 
@@ -35,8 +37,15 @@ def compiled(static_argnums: tuple[int, ...]) -> Callable[[Callable], Any]:
     return partial(jax.jit, static_argnums=static_argnums, compiler_options=options)
 
 
+def sampled_rows(xp: Any, count: Scalar) -> Array:
+    """Pick the steps at whose ends the trace is checked; the last is one of them."""
+    return (count - 1) * xp.arange(1, _SAMPLES + 1) // _SAMPLES
+
+
 class Queue:
     """Steps that are computed but not yet handed out, and the pace of the batches.
+
+    A batch makes the `usual` number of attempts, or more once the run has proved long.
 
     Attributes
     ----------
@@ -45,10 +54,13 @@ class Queue:
         How many attempts the next batch may make.
     """
 
-    def __init__(self, stepper: Stepper, slopes: Slopes) -> None:
-        self._stepper, self._slopes = stepper, slopes
+    def __init__(
+        self, stepper: Stepper, slopes: Slopes, usual: int = _MOST_ROWS
+    ) -> None:
+        self._stepper, self._slopes, self._usual = stepper, slopes, usual
         self.steps: deque[Step] = deque()
-        self.attempts = 16
+        self.attempts = FIRST_ATTEMPTS
+        self._attempted = 0
         size = len(stepper.y) * (stepper.options.scheme.s + 1)
         self.rows = max(1, min(_MOST_ROWS, _MOST_NUMBERS // size))
 
@@ -62,16 +74,20 @@ class Queue:
 
     def fill(
         self,
-        batch: Callable[[], tuple[Cursor, Record]],
+        batch: tuple[Cursor, Record],
+        started: float,
         t_end: float,
         first_row: int = 0,
     ) -> tuple[Cursor, Record]:
-        """Run a batch, count its work, and queue its steps."""
-        started = time.perf_counter()
-        cursor, record = jax.tree.map(np.asarray, batch())
+        """Wait for a batch that `started` then, count its work, and queue its steps."""
+        # Unlike a conversion to NumPy, this wait heeds Ctrl-C.
+        batch[0].rows.block_until_ready()
+        cursor, record = jax.tree.map(np.asarray, batch)
         elapsed, work = time.perf_counter() - started, cursor.work
+        self._attempted += int(work.attempts)
         affordable = int(work.attempts * _PATIENCE / max(elapsed, 1e-6))
-        self.attempts = max(1, min(affordable, 64 * self.attempts, 2**20))
+        wanted = max(self._usual, self._attempted // 4)
+        self.attempts = max(1, min(affordable, wanted, 2**20))
         self._slopes.count += int(work.evaluations)
         self._stepper.problem.jacobian.count += int(work.jacobians)
         self._stepper.strategy.factorizations += int(work.factorizations)
@@ -98,8 +114,9 @@ class Queue:
 
     def samples(self) -> Iterator[tuple[Step, Array]]:
         """Yield a few queued steps, each with a change of slope too small to matter."""
-        for step in list(self.steps)[:: -(len(self.steps) // _SAMPLES + 1)]:
-            yield step, 1e-12 * (abs(step.y) + abs(step.y_end)) / abs(step.h)
+        for row in sampled_rows(np, len(self.steps)).tolist():
+            step = self.steps[row]
+            yield step, np.maximum(abs(step.y), abs(step.y_end)) * (2e-12 / abs(step.h))
 
     def _on_grid(self, ends: Array, t_end: float) -> list[float]:
         """Undo the last bit that a fused multiply-add can change in t0 + n h."""

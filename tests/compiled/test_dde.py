@@ -46,6 +46,7 @@ def test_it_agrees_with_the_numpy_version():
 
 
 @pytest.mark.parametrize(("problem", "k"), paper.COLUMNS)
+@pytest.mark.slow
 def test_the_papers_tables(problem, k):
     _, t_end, history, h = paper.PROBLEMS[problem]
 
@@ -163,6 +164,7 @@ def test_gradient_with_short_and_stiff_delays():
     )
 
 
+@pytest.mark.slow
 def test_pytrees_in_single_precision():
     def fun(t, y, z, args):
         return {"x": -z[1]["x"], "w": (1j * z[0]["w"][0],)}
@@ -181,6 +183,7 @@ def test_pytrees_in_single_precision():
     assert_allclose(sol.ys["w"][0], np.exp([1j, 4j]), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_failures_are_never_values():
     def run(delay, t1, onset, throw):
         fun = lambda t, y, z, onset: jnp.where(t > onset, jnp.nan, -0.1 * z[0])  # noqa: E731
@@ -227,6 +230,7 @@ def test_bad_arguments_are_named(change, name):
 
 
 @pytest.mark.parametrize("fixed_step", [None, 0.1])
+@pytest.mark.slow
 def test_gradient_where_the_jumps_of_two_delays_coincide(fixed_step):
     def run(delays):
         fun = lambda t, y, z, args: -z[0] - 2 * z[1]  # noqa: E731

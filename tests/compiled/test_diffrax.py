@@ -153,6 +153,7 @@ def test_half_solver_retries_a_step_that_failed():
     assert sol.ys[0] == pytest.approx(51.0**-2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nested_batch_with_some_stiff_members():
     def run(rate, t1):
         def field(t, y, a):
@@ -165,6 +166,7 @@ def test_a_nested_batch_with_some_stiff_members():
     assert_allclose(grid, np.cos(ends)[:, None].repeat(3, 1), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_of_larger_stiff_systems():
     rates = jnp.geomspace(1, 1e5, 60)
     run = jax.vmap(
@@ -180,6 +182,7 @@ def test_a_batch_of_larger_stiff_systems():
     assert_allclose(run(y0), y0 * jnp.exp(-rates)[None], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_stepping_by_hand():
     term, y = diffrax.ODETerm(oscillator), jnp.array([1.0, 0])
     state = SIMPLE.init(term, 0.0, 0.5, y, None)
@@ -193,6 +196,7 @@ def test_stepping_by_hand():
     assert SIMPLE.order(term) == 16
 
 
+@pytest.mark.slow
 def test_mixed_pytrees_and_modules():
     class Field(eqx.Module):
         rate: jax.Array
@@ -223,6 +227,7 @@ def test_mixed_pytrees_and_modules():
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_single_precision(x64):
     system = models.kepler(0.6, 3)
     with jax.enable_x64(x64):
@@ -266,6 +271,7 @@ def test_a_batch_gives_what_a_loop_gives_also_when_sharded():
         ("robertson", {"damping": True, "conserve": False}),
     ],
 )
+@pytest.mark.slow
 def test_stiff(name, options):
     fun, t1, y0 = models.STIFF[name]
     t1 = t1 if options.get("damping") else min(t1, 1e5)
@@ -301,6 +307,7 @@ def test_stiffness_that_vanishes_at_once():
     )
 
 
+@pytest.mark.slow
 def test_a_stiff_oscillator_on_fixed_steps():
     def run(solver):
         field = lambda t, y, a: jnp.stack([y[1], -1e6 * y[0]])  # noqa: E731
@@ -356,6 +363,7 @@ def test_blow_up():
     assert sol.evaluate(0.99) == pytest.approx(100, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_zero_slopes_and_extreme_scales():
     @jax.jit
     def run(time, size):

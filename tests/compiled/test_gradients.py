@@ -64,6 +64,7 @@ def test_first_derivatives(adjoint, mode, solver):
         (diffrax.DirectAdjoint(), jax.hessian),
     ],
 )
+@pytest.mark.slow
 def test_second_derivatives(adjoint, mode):
     def run(x):
         field = lambda t, y, a: -a * y * y  # noqa: E731
@@ -87,6 +88,7 @@ def test_second_derivatives(adjoint, mode):
     )
 
 
+@pytest.mark.slow
 def test_backsolve():
     def run(x):
         field = lambda t, y, w: jnp.stack([y[1], -w * w * y[0]])  # noqa: E731
@@ -110,6 +112,7 @@ def test_backsolve():
     assert_allclose(jax.grad(run)(x), jax.grad(closed)(x), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_steady_state():
     def run(a):
         event = diffrax.Event(diffrax.steady_state_event())
@@ -129,6 +132,7 @@ def test_steady_state():
         assert jax.grad(run)(jnp.array(8.0)) == pytest.approx(1 / 12, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_rejected_step_that_was_nan():
     value, gradient = jax.value_and_grad(
         lambda y0: solve(lambda t, y, a: -y * jnp.sqrt(y), 100.0, y0, dt0=100.0).ys[0]
@@ -140,6 +144,7 @@ def test_a_rejected_step_that_was_nan():
 @pytest.mark.parametrize(
     ("iteration", "n"), [("auto", 2), ("newton", 30), ("blended", 2)]
 )
+@pytest.mark.slow
 def test_stiff_gradient_through_dense_output(iteration, n):
     # Not symmetric, so a missing transpose would show.
     matrix = np.diag(-np.geomspace(1, 1e4, n)) + 50 * np.eye(n, k=1)
@@ -166,6 +171,7 @@ def test_stiff_gradient_through_dense_output(iteration, n):
     )
 
 
+@pytest.mark.slow
 def test_a_neural_ode_with_1000_states():
     with jax.enable_x64(False):
         net = eqx.nn.MLP(1000, 1000, 32, 1, jnp.tanh, key=jax.random.key(0))

@@ -1,3 +1,8 @@
+import contextlib
+import copy
+import gc
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,6 +110,33 @@ def test_stiffness():
     assert len(compiled.t) < 2 * len(plain.t)
 
 
+@pytest.mark.parametrize(
+    ("fun", "t_end", "y0"),
+    [
+        models.STIFF["van_der_pol"],
+        (models.kepler(0.95).fun, 100, models.kepler(0.95).y0),
+        (spring, 1000, [1e-12, 0]),
+    ],
+)
+def test_the_result_does_not_depend_on_the_clock(fun, t_end, y0, monkeypatch):
+    usual = solve_ivp(fun, (0, t_end), y0, HBVM, jit=True)
+    monkeypatch.setattr("hbvm_adapters.jit.queue._PATIENCE", 0)
+    hurried = solve_ivp(fun, (0, t_end), y0, HBVM, jit=True)
+    assert_array_equal(hurried.y, usual.y)
+    assert hurried.nfev == usual.nfev
+
+
+def test_noise_from_a_stiff_spring_does_not_shrink_the_steps():
+    def fun(t, y):
+        force = 1e6 * (y[0] - y[1])
+        return [y[2], y[3], -np.sin(y[0]) - force, force]
+
+    sol = solve_ivp(fun, (0, 2), [1, 1, 0, 0], HBVM, jit=True)
+    assert sol.success
+    # The spring turns by 2,800 radians.
+    assert len(sol.t) < 2800
+
+
 def test_jumps():
     t = np.linspace(0, 20, 99)
     sol = solve_ivp(
@@ -164,17 +196,89 @@ def test_a_parameter_that_changes_during_the_run_is_noticed():
         solver.step()
 
 
-def test_changes_between_steps_discard_the_steps_computed_ahead():
-    solver = HBVM(spring, 0, [1.0, 0], 1e3, rtol=1e-10, atol=1e-10, jit=True)
-    solver.step()
+# In the first batch, in a later one, and about where one ends.
+@pytest.mark.parametrize("steps", [1, 100, 270, 271, 272, 273])
+def test_changes_between_steps_discard_the_steps_computed_ahead(steps):
+    solver = HBVM(spring, 0, [1.0, 0], 1e4, rtol=1e-10, atol=1e-10, jit=True)
+    for _ in range(steps):
+        solver.step()
     solver.max_step = 0.2
     solver.step()
     assert solver.step_size <= 0.2
-    solver.y, solver.t_bound = 2 * solver.y, 3.0
+    for _ in range(steps):
+        solver.step()
+    solver.y, solver.t_bound = 2 * solver.y, solver.t + 3.0
     while solver.status == "running":
         solver.step()
-    assert solver.t == 3
-    assert solver.y[0] == pytest.approx(2 * np.cos(3), abs=1e-9)
+    assert solver.t == solver.t_bound
+    assert solver.y[0] == pytest.approx(2 * np.cos(solver.t), abs=1e-9)
+
+
+def test_a_caller_who_changes_every_step_wastes_little_work():
+    plain, compiled = (HBVM(spring, 0, [1.0, 0], 1e4, jit=jit) for jit in (False, True))
+    for solver in (plain, compiled) * 300:
+        solver.step()
+        solver.y = 1.0001 * solver.y
+    assert compiled.nfev < 5 * plain.nfev
+
+
+def test_a_copy_goes_on_like_the_original():
+    solver = HBVM(spring, 0, [1.0, 0], 1e3, jit=True)
+    for _ in range(50):
+        solver.step()
+    twin = copy.deepcopy(solver)
+    for each in (solver, twin):
+        while each.status == "running":
+            each.step()
+    assert_array_equal(twin.y, solver.y)
+    assert_allclose(twin.fun(0, twin.y), [-np.sin(1e3), -np.cos(1e3)], atol=1e-6)
+
+
+def test_stepping_by_hand_can_go_on_after_an_interrupt():
+    pending = []
+
+    def fun(t, y):
+        if pending and isinstance(y, np.ndarray) and t > 100:
+            raise pending.pop()
+        return spring(t, y)
+
+    solver = HBVM(fun, 0, [1.0, 0], 1e3, rtol=1e-10, atol=1e-10, jit=True)
+    pending.append(KeyboardInterrupt)
+    times = []
+    while solver.status == "running":
+        with contextlib.suppress(KeyboardInterrupt):
+            solver.step()
+            times.append(solver.t)
+    assert not pending
+    assert np.diff(times).min() > 0
+    assert solver.y[0] == pytest.approx(np.cos(1e3), abs=1e-9)
+
+
+def test_an_interrupt_during_garbage_collection_stops_the_run(monkeypatch):
+    reports = []
+
+    def report(lost):
+        reports.append(lost.exc_type)
+
+    def interrupt(phase, info):
+        gc.callbacks.remove(interrupt)
+        raise KeyboardInterrupt
+
+    def event(t, y):
+        if t > 5 and not reports:
+            gc.callbacks.append(interrupt)
+            gc.collect(0)
+        return t - 100
+
+    event.terminal = True
+    monkeypatch.setattr(sys, "unraisablehook", report)
+    with pytest.raises(KeyboardInterrupt):
+        solve_ivp(spring, (0, 1e3), [1, 0], events=event, **TIGHT)
+    assert reports == [KeyboardInterrupt]
+    assert sys.unraisablehook is report
+    # The next run is not interrupted, and gives the hook back when an event ends it.
+    assert solve_ivp(spring, (0, 1e3), [1, 0], events=event, **TIGHT).status == 1
+    assert sys.unraisablehook is report
 
 
 def test_delays():

@@ -111,6 +111,16 @@ def test_tolerance_holds_everywhere(name, conserve):
         assert in_tolerances(sol.y, exact(t), tol) < 10
 
 
+@pytest.mark.parametrize("tol", [1e-3, 1e-4])
+def test_a_switch_is_found_wherever_it_falls_in_a_step(tol):
+    fun = CLOSED_FORMS["switching force"][0]
+    for start in np.linspace(0, 0.95, 40):
+        t = np.linspace(start, start + 12, 99)
+        exact = np.array(_bouncing(t))
+        sol = solve_ivp(fun, t[[0, -1]], exact[:, 0], HBVM, t, rtol=tol, atol=tol)
+        assert in_tolerances(sol.y, exact, tol) < 5
+
+
 @pytest.mark.parametrize("name", DETEST)
 def test_detest(name):
     fun, y0 = DETEST[name]

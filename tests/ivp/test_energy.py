@@ -29,6 +29,24 @@ def test_energy_is_conserved_with_no_options(name, rtol):
     assert energy_error(SYSTEMS[name], solve(SYSTEMS[name], rtol=rtol).y) < 1e-12
 
 
+@pytest.mark.parametrize("amplitude", [10, 17, 30])
+def test_a_sharp_but_smooth_bend_is_not_taken_for_a_corner(amplitude):
+    relativistic = models.System(
+        lambda t, y: [y[1] / np.hypot(1, y[1]), -y[0]],
+        np.array([amplitude, 0.0]),
+        20 * amplitude,
+        lambda y: np.hypot(1, y[1]) + y[0] ** 2 / 2,
+    )
+    assert energy_error(relativistic, solve(relativistic).y) < 1e-13
+
+
+def test_a_tighter_tolerance_gives_a_better_answer_also_where_cost_limits_the_step():
+    system = models.kepler(0.7, 10)
+    runs = [solve(system, rtol=tol, atol=tol) for tol in (1e-3, 1e-6, 1e-9)]
+    errors = [abs(sol.y - models.kepler_orbit(0.7, sol.t)).max() for sol in runs]
+    assert errors[0] > 3 * errors[1] > 9 * errors[2]
+
+
 @pytest.mark.parametrize("matching_atol", [False, True])
 @pytest.mark.parametrize(
     ("time", "q", "p"), [(3e7, 1.5e11, 2e29), (1e-15, 1e-10, 1e-24), (1, 1e-20, 1e20)]
