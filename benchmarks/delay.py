@@ -11,7 +11,7 @@ from hbvm_adapters.diffrax import solve_dde as jax_solve_dde
 from tests import paper
 from tests.delay_models import MODELS, reference_error
 
-from .race import Race, draw, timed
+from .race import ROUNDS, Race, draw, timed
 
 
 def _lotka_volterra(Y, t, d):
@@ -138,9 +138,11 @@ def against_jitcdde(out):
     )
     mackey.report("JiTCDDE", 1e-10)
     solve(17.0, 0.2, 1e-10), gradient(17.0, 0.2, 1e-10)
-    once, derivative = (
-        timed(lambda f=f: f(17.0, 0.2, 1e-10))[1] for f in (solve, gradient)
-    )
+    rounds = [
+        [timed(lambda f=f: f(17.0, 0.2, 1e-10))[1] for f in (solve, gradient)]
+        for _ in range(ROUNDS)
+    ]
+    once, derivative = np.min(rounds, axis=0)
     print(f"  a gradient in the delay and a rate costs {derivative / once:.1f} solves")
 
     fun, _, history, _ = paper.PROBLEMS[1]

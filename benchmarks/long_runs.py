@@ -12,7 +12,7 @@ from hbvm_adapters import HBVM
 from tests import models
 
 _SCRIPT = """
-import resource, time
+import re, sys, time
 import numpy as np
 from scipy.integrate import solve_ivp
 from tests import models
@@ -21,7 +21,10 @@ started = time.perf_counter()
 from hbvm_adapters import HBVM
 sol = solve_ivp(system.fun, (0, system.t_end), system.y0, {options})
 seconds = time.perf_counter() - started
-memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+# Unlike getrusage, this does not count the parent's memory.
+memory = np.nan
+if sys.platform == "linux":
+    memory = int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1024
 energy = models.energy_error(system, sol.y)
 print(seconds, len(sol.t) - 1, memory, abs(sol.y[:, -1] - system.y0).max(), energy)
 """

@@ -1,6 +1,7 @@
 """Time solvers over a range of tolerances, and compare them at equal error."""
 
 import time
+from functools import partial
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
@@ -8,6 +9,7 @@ import numpy as np
 
 # Repeat a run until this many seconds are spent, and keep its best time.
 BUDGET = 0.3
+ROUNDS = 3
 
 
 class Point(NamedTuple):
@@ -31,34 +33,44 @@ class Race:
 
     def __init__(self, title, error):
         self.title, self._error = title, error
-        self._points, self._compile = {}, {}
+        self._points, self._compile, self._solvers = {}, {}, {}
 
     def enter(self, name, prepare, settings, compiled=False):
         """Time ``prepare()(setting)``, apart from the first call if `compiled`."""
         started = time.perf_counter()
-        solve = prepare()
+        solve = self._solvers[name] = prepare()
         if compiled:
             np.asarray(solve(settings[0]))
         first = time.perf_counter() - started
         self._points[name] = points = []
         for setting in settings:
-            result, seconds = timed(lambda setting=setting: solve(setting))
+            result, seconds = timed(partial(solve, setting))
             points.append(Point(setting, self._error(result), seconds))
         if compiled:
             self._compile[name] = first - points[0].seconds
+
+    def _best(self, target):
+        """Pick each solver's fastest run within `target`, and time those in turns."""
+        best = {}
+        for name, points in self._points.items():
+            if good := [p for p in points if p.error <= target]:
+                # Its first time was picked for being low, and so does not count.
+                best[name] = min(good, key=lambda p: p.seconds)._replace(seconds=np.inf)
+        for name in ROUNDS * list(best):
+            point = best[name]
+            _, seconds = timed(partial(self._solvers[name], point.setting))
+            best[name] = point._replace(seconds=min(point.seconds, seconds))
+        return best
 
     def report(self, peer, target=None):
         """Print the best times within `target`, by default the peer's last error."""
         target = target or self._points[peer][-1].error
 
-        def best(name):
-            good = [p for p in self._points[name] if p.error <= target]
-            return min(good, key=lambda p: p.seconds, default=None)
-
+        best = self._best(target)
         print(f"\n{self.title}, error at most {target:.1e}")
-        base = best(peer)
+        base = best.get(peer)
         for name, points in self._points.items():
-            if (point := best(name)) is None:
+            if (point := best.get(name)) is None:
                 least = min(np.nan_to_num([p.error for p in points], nan=np.inf))
                 print(f"  {name:<24} not reached; best {least:.1e}")
                 continue
