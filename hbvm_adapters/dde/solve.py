@@ -170,19 +170,20 @@ class _DelaySolver(SteppedSolver):
         vectorized = check_choice("vectorized", vectorized, VECTORIZED)
         super().__init__(fun, t0, y0, t_bound, vectorized)
         options = check_options(y0, True, **chosen)
-        slopes = Slopes(fun, y0.dtype, vectorized, options.jit)
-        jacobian = Jacobian(y0, jac, jac_sparsity)
-        problem = DeclaredProblem(slopes, t0, history, delays, jacobian, options)
-        for t, order in discontinuities:
-            problem.breakpoints.add(t, order)
-        problem.check(y0)
-        report(problem)
-        stepper = make_stepper(problem, options, t0, real_view(y0).copy())
-        advance = stepper.step
-        if options.jit:
-            from ..jit.dde import DelayBatches
+        with self._setting_up(options.jit):
+            slopes = Slopes(fun, y0.dtype, vectorized, options.jit)
+            jacobian = Jacobian(y0, jac, jac_sparsity)
+            problem = DeclaredProblem(slopes, t0, history, delays, jacobian, options)
+            for t, order in discontinuities:
+                problem.breakpoints.add(t, order)
+            problem.check(y0)
+            report(problem)
+            stepper = make_stepper(problem, options, t0, real_view(y0).copy())
+            advance = stepper.step
+            if options.jit:
+                from ..jit.dde import DelayBatches
 
-            advance = DelayBatches(
-                stepper, slopes, problem, delays, discontinuities
-            ).step
-        self._start(stepper, advance, slopes, progress)
+                advance = DelayBatches(
+                    stepper, slopes, problem, delays, discontinuities
+                ).step
+            self._start(stepper, advance, slopes, progress)

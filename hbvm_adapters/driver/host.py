@@ -1,6 +1,7 @@
 """A stepper behind SciPy's `OdeSolver` protocol."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,9 +52,29 @@ class SteppedSolver(OdeSolver):
         # An event ends a run unannounced. Unless SciPy's closures hold the solver, it
         # is freed when solve_ivp returns, and that closes what it has opened.
         twin = OdeSolver(*arguments)
-        self.fun, self.fun_single = twin.fun, twin.fun_single
-        self.fun_vectorized = twin.fun_vectorized
+        self.fun_single, self.fun_vectorized = twin.fun_single, twin.fun_vectorized
+        del self.fun
         self.y: Array = self.y.copy()
+        self._interrupts: Interrupts | None = None
+
+    def fun(self, t: float, y: Array) -> Array:
+        """Evaluate the right-hand side at one state, and count that in `nfev`."""
+        self.nfev += 1
+        return self.fun_single(t, y)
+
+    @contextlib.contextmanager
+    def _setting_up(self, jit: bool) -> Iterator[None]:
+        """With `jit`, listen for lost interrupts from here to the end of the run."""
+        if not jit:
+            yield
+            return
+        self._interrupts = Interrupts()
+        try:
+            yield
+            self._interrupts.deliver()
+        except BaseException:
+            self._interrupts.close()
+            raise
 
     def _start(
         self,
@@ -75,7 +96,6 @@ class SteppedSolver(OdeSolver):
         self._progress = None
         if check_choice("progress", progress, (False, True)):
             self._progress = Progress(self.t, self.t_bound)
-        self._interrupts = Interrupts() if stepper.options.jit else None
 
     def _step_impl(self) -> tuple[bool, str | None]:
         stepper, dtype = self._stepper, self._slopes.dtype

@@ -13,7 +13,7 @@ from .appraisal import shape
 from .iterations import Linear
 from .method import Method, make_method
 from .sizes import magnitude
-from .solve import Sweep
+from .solve import Sweep, make_update
 
 MOST_SWEEPS = 4
 _BLOW_UP = 10.0
@@ -63,11 +63,11 @@ def scout(
 ) -> Report:
     """Improve `guess` by the `sweep` of a rough method."""
     goal = rough.error * ops.largest(abs(guess))
+    improve = make_update(sweep, correct)
 
     def advance(state: tuple) -> tuple:
         _, gamma, first, _, sweeps = state
-        step = sweep(gamma)[0] - gamma
-        step = step if correct is None else correct(step)
+        step = improve(gamma)[0]
         size, sweeps = ops.largest(abs(step)), sweeps + 1
         going = (goal < size) & (size < _BLOW_UP * first) & (sweeps < MOST_SWEEPS)
         return going, gamma + step, ops.select(sweeps > 1, first, size), size, sweeps

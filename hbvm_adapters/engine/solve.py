@@ -66,6 +66,18 @@ def make_sweep(
     return sweep
 
 
+def make_update(
+    sweep: Sweep, correct: Linear | None
+) -> Callable[[Array], tuple[Array, Array]]:
+    """Return a map from `gamma` to its next update, and the slopes behind that."""
+
+    def update(gamma: Array) -> tuple[Array, Array]:
+        image, slopes = sweep(gamma)
+        return image - gamma if correct is None else correct(image - gamma), slopes
+
+    return update
+
+
 def solve(
     ops: Backend,
     method: Method,
@@ -96,10 +108,7 @@ def solve(
         Look only at every other update, for when looking costs as much as a sweep.
     """
     rule = Stopping(ops, y, guess, slack, max_sweeps, kick, atol, paired)
-
-    def improve(gamma: Array) -> tuple[Array, Array]:
-        image, slopes = sweep(gamma)
-        return image - gamma if correct is None else correct(image - gamma), slopes
+    improve = make_update(sweep, correct)
 
     def advance(state: tuple) -> tuple:
         before, gamma, _, _ = state

@@ -139,14 +139,15 @@ class HBVM(SteppedSolver):
             jit=jit,
             **extraneous,
         )
-        slopes = Slopes(fun, self.y.dtype, vectorized, options.jit)
-        if self.n:
-            slopes.check(self.t, self.y)
-        problem = OrdinaryProblem(slopes, Jacobian(self.y, jac, jac_sparsity))
-        stepper = make_stepper(problem, options, self.t, real_view(self.y).copy())
-        advance = stepper.step
-        if options.jit and self.n:
-            from ..jit.ivp import Batches
+        with self._setting_up(options.jit):
+            slopes = Slopes(fun, self.y.dtype, vectorized, options.jit)
+            if self.n:
+                slopes.check(self.t, self.y)
+            problem = OrdinaryProblem(slopes, Jacobian(self.y, jac, jac_sparsity))
+            stepper = make_stepper(problem, options, self.t, real_view(self.y).copy())
+            advance = stepper.step
+            if options.jit and self.n:
+                from ..jit.ivp import Batches
 
-            advance = Batches(stepper, slopes).step
-        self._start(stepper, advance, slopes, progress)
+                advance = Batches(stepper, slopes).step
+            self._start(stepper, advance, slopes, progress)

@@ -25,9 +25,10 @@ from ..driver.function import Slopes
 from ..driver.problem import Step
 from ..driver.stepper import Stepper
 from ..engine.control import Pace
+from .compiler import compiled
 from .function import TracedFunction, double_precision, in_double_precision
 from .program import Numbers, Program
-from .queue import Queue, compiled
+from .queue import Queue
 
 _CAUSES = {
     Status.NONFINITE: Cause.NONFINITE,
@@ -38,7 +39,7 @@ _CAUSES = {
 _MOST_ATTEMPTS = 1e9
 
 
-@compiled(static_argnums=(0, 1, 2, 3))
+@compiled(static=4)
 def _batch(
     settings: Settings,
     programs: tuple[Program, Program],

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..backends import Array
 from .array import Traced, to_array
+from .compiler import compiled
 from .program import Numbers, Program, split
 from .refusals import GENERAL, OBJECTS, Notes, taking_notes
 
@@ -29,6 +30,7 @@ def double_precision() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.debug_nans(False),
+        jax.disable_jit(False),
     ):
         yield
 
@@ -186,6 +188,6 @@ def _split_traceback(error: Exception) -> tuple[str, str | None]:
     return place, library
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(static=1)
 def _evaluate(program: Program, numbers: Numbers, *args: Array) -> Array:
     return program(numbers, *args)

@@ -21,9 +21,10 @@ from ..dde.lookup import Record, blank_record
 from ..engine.links import Links
 from ..engine.solve import Field
 from ..engine.span import Span
+from .compiler import compiled
 from .function import TracedFunction
 from .program import Numbers, Program
-from .queue import Queue, compiled, sampled_rows
+from .queue import Queue, sampled_rows
 
 
 class _Equation(NamedTuple):
@@ -56,7 +57,7 @@ class _Batch(NamedTuple):
     slopes: Array
 
 
-@compiled(static_argnums=(0, 1, 2))
+@compiled(static=3)
 def _batch(
     settings: Settings,
     program: Program,

@@ -2,8 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -23,18 +22,6 @@ FIRST_ATTEMPTS = 16
 _SAMPLES = 3
 _MOST_ROWS = 1024
 _MOST_NUMBERS = 2**20
-
-
-def compiled(static_argnums: tuple[int, ...]) -> Callable[[Callable], Any]:
-    """Return `jax.jit` with the options that suit a loop of many small kernels."""
-    options = {}
-    if jax.__version_info__[:2] == (0, 10):
-        # These halve the time to compile. Later releases have dropped the first.
-        options = {
-            "xla_cpu_use_fusion_emitters": False,
-            "xla_cpu_copy_insertion_use_region_analysis": True,
-        }
-    return partial(jax.jit, static_argnums=static_argnums, compiler_options=options)
 
 
 def sampled_rows(xp: Any, count: Scalar) -> Array:

@@ -1,7 +1,9 @@
+import _thread
 import contextlib
 import copy
 import gc
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -279,6 +281,53 @@ def test_an_interrupt_during_garbage_collection_stops_the_run(monkeypatch):
     # The next run is not interrupted, and gives the hook back when an event ends it.
     assert solve_ivp(spring, (0, 1e3), [1, 0], events=event, **TIGHT).status == 1
     assert sys.unraisablehook is report
+
+
+def test_an_interrupt_lost_while_the_solver_is_set_up_is_raised(monkeypatch):
+    def report(lost):
+        assert lost.exc_type is KeyboardInterrupt
+
+    class Garbage:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def fun(t, y, *past):
+        Garbage()
+        return -y
+
+    monkeypatch.setattr(sys, "unraisablehook", report)
+    with pytest.raises(KeyboardInterrupt) as ordinary:
+        HBVM(fun, 0, [1.0], 1, jit=True)
+    with pytest.raises(KeyboardInterrupt) as delayed:
+        solve_dde(fun, (0, 1), 1.0, [1], jit=True)
+    # Their tracebacks keep both solvers alive.
+    assert ordinary.tb and delayed.tb
+    assert sys.unraisablehook is report
+
+
+def test_an_interrupt_does_not_wait_for_the_compiler():
+    heard, finished = threading.Event(), threading.Event()
+
+    def listen(event, duration, **_):
+        if "backend_compile" in event:
+            _thread.interrupt_main()
+            if heard.wait(30):
+                finished.set()
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            HBVM(lambda t, y: np.tanh(y[::-1]) * t, 0, np.ones(7), 1, jit=True)
+        heard.set()
+        assert finished.wait(30)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_jit_is_not_undone_by_the_debugging_switch_of_jax():
+    with jax.disable_jit():
+        sol = solve_ivp(spring, (0, 50), [1, 0], **TIGHT)
+    assert_allclose(sol.y[0], np.cos(sol.t), atol=1e-9)
 
 
 def test_delays():
