@@ -149,6 +149,13 @@ def test_counts_are_honest():
     assert sol.nlu >= sol.njev > 0
 
 
+def test_a_call_of_the_solvers_fun_is_counted():
+    solver = HBVM(oscillator, 0, [1.0, 0.0], 1)
+    before = solver.nfev
+    assert_array_equal(solver.fun(0, np.array([2.0, 3.0])), [3, -2])
+    assert solver.nfev == before + 1
+
+
 @pytest.mark.parametrize("vectorized", [True, "stages"])
 def test_vectorized_functions_get_columns(vectorized):
     widths = []
