@@ -42,6 +42,12 @@ class Backend(Protocol):
     def largest(self, a: Array) -> Scalar:
         """Return the largest entry, or NaN if there is one."""
 
+    def both_largest(self, a: Array, b: Array) -> tuple[Scalar, Scalar]:
+        """Apply `largest` to two arrays of one shape."""
+
+    def columns(self, vector: Array, count: int) -> Array:
+        """Return `vector` in the form that best broadcasts over `count` columns."""
+
     def total(self, a: Array) -> Array:
         """Sum along the last axis."""
 

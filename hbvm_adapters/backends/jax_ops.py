@@ -59,6 +59,17 @@ def largest(a: Array) -> Scalar:
     return jnp.max(a)
 
 
+def both_largest(a: Array, b: Array) -> tuple[Scalar, Scalar]:
+    lowest = tuple(np.asarray(-np.inf, x.dtype) for x in (a, b))
+    return lax.reduce(
+        (a, b), lowest, lambda x, y: tuple(map(lax.max, x, y)), range(a.ndim)
+    )
+
+
+def columns(vector: Array, count: int) -> Array:
+    return vector[:, None]
+
+
 def total(a: Array) -> Array:
     return jnp.sum(a, axis=-1)
 

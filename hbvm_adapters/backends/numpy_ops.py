@@ -50,6 +50,14 @@ def largest(a: Array) -> Scalar:
     return a.item(a.argmax())
 
 
+def both_largest(a: Array, b: Array) -> tuple[Scalar, Scalar]:
+    return a.item(a.argmax()), b.item(b.argmax())
+
+
+def columns(vector: Array, count: int) -> Array:
+    return vector[:, None].repeat(count, 1)
+
+
 def total(a: Array) -> Array:
     # A NumPy scalar would slow down all the arithmetic that it goes into.
     return dot(a, _ones(a.shape[-1])) if a.ndim > 1 else sum(a.tolist())

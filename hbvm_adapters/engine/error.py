@@ -138,7 +138,7 @@ def quadrature_error(
 
     values = field(states(), gamma) if slopes is None else slopes
     missed = abs(ops.dot(values, ops.constant(finer.project.high, y)) - gamma)
-    inverse = xp.reciprocal(sizes.scale)[:, None].repeat(gamma.shape[1], 1)
+    inverse = ops.columns(xp.reciprocal(sizes.scale), gamma.shape[1])
 
     def total(errors: Array) -> Scalar:
         # A component pairs with others, or with itself if they are huge and at rest.

@@ -53,5 +53,5 @@ def confirm(
 def linked(ops: Backend, method: Method, source: Array, gain: Array) -> Iteration:
     """Return fixed-point iteration that follows links; `gain` includes the factor h."""
     XT = ops.constant(method.X.T, gain)
-    gains = gain[:, None].repeat(method.s, 1)
-    return Iteration(lambda r: r + gains * ops.dot(r.take(source, 0), XT))
+    gains = ops.columns(gain, method.s)
+    return Iteration(lambda r: r + gains * ops.dot(r, XT).take(source, 0, mode="clip"))

@@ -56,7 +56,7 @@ def make_sweep(
     """
     integrate = method.integrate.rounded(ops, phase, y.dtype)
     project = method.project.rounded(ops, phase, y.dtype)
-    start = y[:, None].repeat(method.k, 1)
+    start = ops.columns(y, method.k)
     dot = ops.dot
 
     def sweep(gamma: Array) -> tuple[Array, Array]:

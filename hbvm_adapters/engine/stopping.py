@@ -72,7 +72,7 @@ class Stopping:
             own, scale = scale, scale + slack * (1 / (_REMAINDER * eps))
             self._noise = _NOISE * ops.largest(own / (scale + tiny))
             self._harmless = _REMAINDER
-        self._weights = ((1 / eps) / (scale + tiny / eps))[:, None].repeat(s, 1)
+        self._weights = ops.columns((1 / eps) / (scale + tiny / eps), s)
         self._negligible = _REMAINDER * eps * overall
         self._goal = _REMAINDER
         if kick is not None:
@@ -91,7 +91,7 @@ class Stopping:
         ops, stride, noise = self._ops, self._stride, self._noise
         select, minimum = ops.select, ops.minimum
         _, _, sweeps, (previous, _, ratio, older, expected), records = progress
-        size, spread = ops.largest(update * self._weights), ops.largest(update)
+        size, spread = ops.both_largest(update * self._weights, update)
 
         # In the noise, go on by the rate seen before it. The ratios alternate in a
         # second-order system, so take the slower of two, or the mean over a pair.

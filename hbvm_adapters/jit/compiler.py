@@ -7,11 +7,12 @@ from typing import Any
 
 import jax
 
-# These halve the time to compile. Later releases have dropped the first.
+# The first two halve the time to compile; later releases have dropped the first.
 _OPTIONS = (
     {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_copy_insertion_use_region_analysis": True,
+        "xla_cpu_prefer_vector_width": 512,
     }
     if jax.__version_info__[:2] == (0, 10)
     else {}
