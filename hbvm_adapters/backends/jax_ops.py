@@ -13,6 +13,8 @@ from . import Array, Scalar, T
 # Up to this many multiplications, a fused loop beats XLA's matrix product on a CPU.
 _SMALL_PRODUCT = 8192
 _SMALL_MATRIX = 48
+# On a CPU, JAX 0.10 skips NaN in the maximum of a few thousand entries or more.
+_PLAIN_REDUCTION = 256
 
 xp: Any = jnp
 select: Any = jnp.where
@@ -56,7 +58,9 @@ def either(test: Scalar, yes: Callable[[], T], no: Callable[[], T]) -> T:
 
 
 def largest(a: Array) -> Scalar:
-    return jnp.max(a)
+    if a.size <= _PLAIN_REDUCTION:
+        return jnp.max(a)
+    return jnp.where(jnp.isnan(a).any(), jnp.nan, jnp.max(a))
 
 
 def both_largest(a: Array, b: Array) -> tuple[Scalar, Scalar]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..backends import Array
+from ..backends import Array, jax_ops
 from ..engine.links import Links
 from ..engine.method import Method
 from ..engine.solve import Sweep
@@ -83,7 +83,8 @@ def _root_jvp(
         )
         x, _, update, converged, _, stalled, *_ = outcome.solution
         # A component may be nothing but the rounding error of the others.
-        noise = update.max() <= 16 * jnp.finfo(b.dtype).eps * abs(x).max()
+        spread, size = jax_ops.both_largest(update, abs(x))
+        noise = spread <= 16 * jnp.finfo(b.dtype).eps * size
         # An iteration that failed must not pass for a derivative.
         return jnp.where(converged | (stalled & noise), x, jnp.nan)
 

@@ -166,6 +166,15 @@ def test_failures_read_as_they_do_without(fun, cause):
     assert sol.t[-1] == pytest.approx(1, abs=0.01)
 
 
+def test_one_nan_among_thousands_of_slopes_is_a_failure():
+    def fun(t, y):
+        return np.where((t > 1 - 1e-9) & (np.arange(len(y)) == 1), np.nan, -y)
+
+    sol = solve_ivp(fun, (0, 1), np.ones(5000), HBVM, jit=True)
+    assert not sol.success
+    assert_allclose(sol.y[1], np.exp(-sol.t), rtol=1e-6)
+
+
 def test_a_jax_function_and_a_complex_vectorized_one():
     sol = solve_ivp(lambda t, y: jnp.sin(y), (0, 3), [1.0], **TIGHT)
     assert_allclose(sol.y[0], 2 * np.arctan(np.tan(0.5) * np.exp(sol.t)), atol=1e-9)
