@@ -60,6 +60,8 @@ class Strategy:
         self._good_guess = False
         self._trace = self._radius = 0.0
         self._age = self._fewest_sweeps = self._easy = 0
+        self._imprint: Array = np.nan
+        self._unchanged = False
         # Evaluations lost for want of a Jacobian, or of a newer one. Acting once they
         # equal its cost never wastes more than half of the work.
         self._waste = 0.0
@@ -147,6 +149,8 @@ class Strategy:
         J = self._linearization.J
         self._trace = float(J.diagonal().sum())
         self._radius = iterations.spectral_radius(numpy_ops, J)
+        old, self._imprint = self._imprint, J @ np.sin(np.arange(1.0, len(y) + 1) ** 2)
+        self._unchanged = bool((abs(self._imprint - old) <= 1e-6 * abs(old)).all())
         self._factored = None
         self._age = self._fewest_sweeps = 0
         self._waste = 0.0
@@ -283,6 +287,9 @@ class Strategy:
         # With a perfect Jacobian, a step takes this many sweeps.
         best = solution.rate < 0.01 or self._options.iteration == "blended"
         spare = solution.sweeps - (self._fewest_sweeps if best else 3)
+        if self._unchanged and solution.rate < 0.01:
+            # The last renewal was in vain, so it is rounding that costs these sweeps.
+            spare = 0
         self._waste += spare * method.k
         if (
             self._waste >= jacobian.cost

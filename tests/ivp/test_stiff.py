@@ -114,13 +114,14 @@ def test_complex_and_stiff(jac):
     assert_allclose(sol.y[0], np.exp(1j * sol.t), atol=1e-7)
 
 
-def test_factors_are_reused_over_fixed_steps():
+@pytest.mark.parametrize("stiffness", [5e5, 1e6, 2e6, 1e7, 1e8])
+def test_factors_are_reused_over_fixed_steps(stiffness):
     sol = solve_ivp(
-        lambda t, y: [y[1], -1e6 * y[0]], (0, 4), [1.0, 0], HBVM, fixed_step=0.1
+        lambda t, y: [y[1], -stiffness * y[0]], (0, 4), [1.0, 0], HBVM, fixed_step=0.1
     )
     assert sol.success
     assert 0 < sol.nlu <= 4
-    assert np.ptp(sol.y[0] ** 2 + sol.y[1] ** 2 / 1e6) < 1e-13
+    assert np.ptp(sol.y[0] ** 2 + sol.y[1] ** 2 / stiffness) < 1e-13
 
 
 def test_damping_is_never_automatic_for_fixed_steps_or_a_given_s():
