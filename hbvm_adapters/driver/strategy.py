@@ -149,7 +149,7 @@ class Strategy:
         J = self._linearization.J
         self._trace = float(J.diagonal().sum())
         self._radius = iterations.spectral_radius(numpy_ops, J)
-        old, self._imprint = self._imprint, J @ np.sin(np.arange(1.0, len(y) + 1) ** 2)
+        old, self._imprint = self._imprint, J @ iterations.irregular(len(y))
         self._unchanged = bool((abs(self._imprint - old) <= 1e-6 * abs(old)).all())
         self._factored = None
         self._age = self._fewest_sweeps = 0
@@ -284,10 +284,11 @@ class Strategy:
         self._fewest_sweeps = min(
             self._fewest_sweeps or solution.sweeps, solution.sweeps
         )
+        fast = solution.rate < 0.01
         # With a perfect Jacobian, a step takes this many sweeps.
-        best = solution.rate < 0.01 or self._options.iteration == "blended"
+        best = fast or self._options.iteration == "blended"
         spare = solution.sweeps - (self._fewest_sweeps if best else 3)
-        if self._unchanged and solution.rate < 0.01:
+        if self._unchanged and fast:
             # The last renewal was in vain, so it is rounding that costs these sweeps.
             spare = 0
         self._waste += spare * method.k

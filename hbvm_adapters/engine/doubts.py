@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..backends import Array, Backend, Scalar
-from .iterations import Linear
+from .iterations import Linear, irregular
 from .method import Method
 from .sizes import magnitude, precision
 from .solve import Field, Solution
@@ -76,7 +76,7 @@ def is_masked(
     def proceed(state: tuple) -> Scalar:
         return (state[1] < 3) & (state[2] > 0.05)
 
-    pattern = 1 + 0.5 * np.sin(np.arange(1.0, len(y) + 1) ** 2)[:, None].repeat(2, 1)
+    pattern = 1 + 0.5 * irregular(len(y))[:, None].repeat(2, 1)
     start = xp.asarray(ops.constant(pattern, y)), 0, 1.0, 1.0
     _, _, left, removed = ops.loop(proceed, sweep, start)
     return (left > 0.05) & (removed < 0.1 * left)

@@ -70,9 +70,14 @@ def blended(ops: Backend, method: Method, hJ: Array) -> Iteration:
     return Iteration(correct, theta, 1)
 
 
+def irregular(n: int) -> Array:
+    """Return a fixed vector that no symmetry of a problem is likely to cancel."""
+    return np.sin(np.arange(1.0, n + 1) ** 2)
+
+
 def spectral_radius(ops: Backend, J: Array) -> Scalar:
     """Estimate the largest modulus among the eigenvalues of `J`, in any units."""
-    vector = ops.constant(np.sin(np.arange(1.0, J.shape[0] + 1) ** 2)[:, None], J)
+    vector = ops.constant(irregular(J.shape[0])[:, None], J)
 
     def multiply(state: tuple) -> tuple:
         vector, power, radius = state
