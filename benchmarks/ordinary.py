@@ -42,7 +42,6 @@ def _in_scipy(title, system, exact, **options):
 def kepler(out):
     races = []
     for e in (0.5, 0.65, 0.8):
-        jax.clear_caches()
         system = models.kepler(e)
         races.append(race := _in_scipy(f"Kepler, e = {e}", system, system.y0))
         race.enter("HBVM stages", with_scipy(system, HBVM, vectorized="stages"), OURS)
