@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import odeint, solve_ivp
 
 from hbvm_adapters import HBVM
-from tests.tracing.scripts import SCRIPTS
+from tests.compiler.scripts import SCRIPTS
 
 from .race import timed
 

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import hbvm_adapters
 from hbvm_adapters.diffrax import HBVM
 from tests import models
-from tests.compiled import fields
+from tests.diffrax import fields
 
 from .race import Race, draw
 

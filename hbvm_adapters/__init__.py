@@ -3,13 +3,15 @@
 The diffrax solver is in `hbvm_adapters.diffrax`, which needs the ``jax`` extra.
 """
 
+from . import storage
 from .butcher import tableau
-from .dde.ddeint import ddeint
-from .dde.solve import solve_dde
-from .ivp.solver import HBVM
+from .hosts.ddeint.solve import ddeint
+from .hosts.scipy.solver import HBVM
+from .hosts.solve_dde.solve import solve_dde
 
 __all__ = ["HBVM", "ddeint", "solve_dde", "tableau"]
 __version__ = "0.2.0"
 
 # A class is pickled by name, and only this one is sure to last.
 HBVM.__module__ = __name__
+storage.provide_former_modules()

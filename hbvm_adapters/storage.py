@@ -5,18 +5,14 @@ Classes can therefore move and change, as long as each kind can be rebuilt from 
 fields. A change to the fields needs a new version, and a conversion in `load`.
 
 Format 1 was Python's default, which names each class by its module and holds its
-attributes. For it to load, these names must resolve, and take the same attributes::
-
-    butcher.Tableau                 driver.host.StepInterpolant
-    dde.past.History                driver.problem.Step
-    dde.solution.DelaySolution      engine.links.Links
-    diffrax.solver.HBVM             ivp.solver.HBVM
-    diffrax.solver.State            diffrax.interpolation.StepInterpolation
+attributes. So the classes in `_FORMER_NAMES` must go on taking those attributes.
 """
 
 import pickle
 import pkgutil
+import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 VERSION = 2
@@ -24,11 +20,29 @@ VERSION = 2
 # By name, so that any layer can import this module, and JAX is loaded only if needed.
 _BUILDERS = {
     "tableau": "butcher:Tableau",
-    "step": "driver.output:restore_interpolant",
-    "delay steps": "dde.trajectory:restore_trajectory",
-    "delay solution": "dde.solution:restore_solution",
-    "diffrax solver": "diffrax.pickling:restore_solver",
-    "diffrax state": "diffrax.pickling:restore_state",
+    "step": "equations.output:restore_interpolant",
+    "delay steps": "equations.delay.trajectory:restore_trajectory",
+    "delay solution": "equations.delay.solution:restore_solution",
+    "diffrax solver": "hosts.diffrax.pickling:restore_solver",
+    "diffrax state": "hosts.diffrax.pickling:restore_state",
+}
+
+# Python pickles a class or a function as its module and name. These are the modules
+# that earlier releases have written, and where their contents are now.
+_FORMER_NAMES: dict[str, dict[str, str]] = {
+    "dde": {},
+    "dde.ddeint": {"ddeint": "hosts.ddeint.solve:ddeint"},
+    "dde.past": {"History": "equations.delay.history:History"},
+    "dde.solution": {"DelaySolution": "equations.delay.solution:DelaySolution"},
+    "dde.solve": {"solve_dde": "hosts.solve_dde.solve:solve_dde"},
+    "diffrax.dde": {"solve_dde": "diffrax:solve_dde"},
+    "diffrax.interpolation": {"StepInterpolation": "diffrax:HBVM.interpolation_cls"},
+    "diffrax.solver": {"HBVM": "diffrax:HBVM", "State": "hosts.diffrax.step:State"},
+    "driver.host": {"StepInterpolant": "equations.output:StepInterpolant"},
+    "driver.problem": {"Step": "equations.output:Step"},
+    "engine.links": {"Links": "engine.partition:Partition"},
+    "ivp": {},
+    "ivp.solver": {"HBVM": "hosts.scipy.solver:HBVM"},
 }
 
 Reduced = tuple[Callable[..., Any], tuple]
@@ -69,4 +83,25 @@ def load(version: int, *contents: Any) -> Any:
         raise pickle.UnpicklingError(
             f"This release does not know stored objects of the kind {kind!r}. {advice}"
         )
-    return pkgutil.resolve_name(f"{__package__}.{_BUILDERS[kind]}")(**fields)
+    return _resolve(_BUILDERS[kind])(**fields)
+
+
+def _resolve(name: str) -> Any:
+    return pkgutil.resolve_name(f"{__package__}.{name}")
+
+
+class _FormerModule(ModuleType):
+    """A module of an earlier release, which imports a name only when asked for it."""
+
+    def __getattr__(self, name: str) -> Any:
+        names = _FORMER_NAMES[self.__name__.partition(".")[2]]
+        if name not in names:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        return _resolve(names[name])
+
+
+def provide_former_modules() -> None:
+    """Let `pickle` import the modules that earlier releases have named."""
+    for suffix in _FORMER_NAMES:
+        name = f"{__package__}.{suffix}"
+        sys.modules.setdefault(name, _FormerModule(name))

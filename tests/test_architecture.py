@@ -8,13 +8,15 @@ import pytest
 import hbvm_adapters
 
 ROOT = Path(hbvm_adapters.__file__).parent
-# A layer may import those after it. The front ends share the first, and not each other.
-FRONT_ENDS = ["ivp", "dde", "diffrax", "butcher"]
+# A layer may import those after it.
 LAYERS = [
+    "diffrax",
+    "butcher",
+    "hosts",
     "driver",
+    "equations",
     "options",
-    "tracing",
-    "delay",
+    "compiler",
     "engine",
     "backends",
     "storage",
@@ -45,23 +47,27 @@ def python(code):
 
 def test_every_part_has_a_layer():
     parts = {path.relative_to(ROOT).parts[0] for path in ROOT.rglob("*.py")}
-    assert {part.removesuffix(".py") for part in parts} == {
-        "__init__",
-        *FRONT_ENDS,
-        *LAYERS,
-    }
+    assert {part.removesuffix(".py") for part in parts} == {"__init__", *LAYERS}
 
 
-@pytest.mark.parametrize("part", FRONT_ENDS + LAYERS)
+@pytest.mark.parametrize("part", LAYERS)
 def test_imports_point_one_way(part):
-    allowed = {part, *(LAYERS[LAYERS.index(part) :] if part in LAYERS else LAYERS)}
+    allowed = LAYERS[LAYERS.index(part) :]
     for path in files(part):
         for name in imports(path):
             if name.startswith("hbvm_adapters"):
                 assert name.split(".")[1] in allowed, f"{path.name} imports {name}"
 
 
-@pytest.mark.parametrize("part", ["engine", "delay", "backends"])
+def test_no_host_imports_another():
+    for path in files("hosts"):
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for name in imports(path):
+            if name.startswith("hbvm_adapters.hosts"):
+                assert name.split(".")[2] == own, f"{path.name} imports {name}"
+
+
+@pytest.mark.parametrize("part", ["engine", "backends"])
 def test_the_numerics_know_no_host(part):
     for path in files(part):
         banned = HOSTS if path.name.startswith("jax_") else (*HOSTS, "jax")

@@ -5,11 +5,11 @@ import math
 from ..engine.control import phase_aim
 from ..engine.method import make_method
 from ..engine.state import Limits, Policy, Settings, State, Strategy
+from ..equations.failure import Cause
+from ..equations.problem import Problem
 from ..options import MAX_K, Options
 from .degree import Degree
-from .failure import Cause
 from .nodes import NodeCount
-from .problem import Problem
 
 # A dense Jacobian, its factors and the temporaries of blended iteration take this many
 # times its memory. Newton's method takes s more.

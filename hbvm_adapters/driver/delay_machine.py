@@ -14,20 +14,20 @@ from ..backends.native.gather import Vector, address_in, any_lane
 from ..backends.native.machine import LANES
 from ..backends.native.program import Program
 from ..backends.native.tables import Table
-from ..delay.breakpoints import first_stop, margin
-from ..delay.lookup import SHORT
-from ..delay.native import Slot
-from ..delay.notes import Kernels, Note
-from ..delay.outputs import excess_defects
-from ..delay.propagated import propagated_modes
-from ..delay.scales import dip, first_scales, scaled_atol
 from ..engine.equation import Field, Linear, Linearization, Point
 from ..engine.iterations import WHOLE_LAGGED_SYSTEM
 from ..engine.loop import integrate, is_running
 from ..engine.span import Span, Stop
 from ..engine.state import Limits, Record, Settings, State, Status, Trial, blank_record
+from ..equations.delay.breakpoints import first_stop, margin
+from ..equations.delay.lookup import SHORT
+from ..equations.delay.native import Slot
+from ..equations.delay.notes import Kernels, Note
+from ..equations.delay.outputs import excess_defects
+from ..equations.delay.propagated import propagated_modes
+from ..equations.delay.scales import dip, first_scales, scaled_atol
+from ..equations.steps import Steps
 from .machine import Budget, Callees, Compiled, Given, Machine, example, within_budget
-from .steps import Steps
 
 # The numbers that one call may add to the past: 1 MB. More would only cost memory.
 _MOST_NUMBERS = 2**17

@@ -5,9 +5,9 @@ import numpy as np
 from ..backends import Array, numpy_ops
 from ..engine.refine import refined
 from ..engine.span import span_between
-from .output import StepInterpolant
-from .problem import Problem
-from .steps import Steps
+from ..equations.output import StepInterpolant
+from ..equations.problem import Problem
+from ..equations.steps import Steps
 
 # Machine code refines this many steps to a call at first, which costs about as much as
 # the call. Then it is four times as many, as long as a quarter get read.

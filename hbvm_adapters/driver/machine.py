@@ -23,9 +23,9 @@ from ..engine.partition import Partition
 from ..engine.refine import refined
 from ..engine.span import Span, span_between
 from ..engine.state import Limits, Record, Settings, State, Trial, at_rest, blank_record
-from .compiler import Compiler
-from .jacobian import JacobianSource
-from .steps import Refinement, Steps
+from ..equations.jacobian import JacobianSource
+from ..equations.model import Compiler
+from ..equations.steps import Refinement, Steps
 
 # A call cannot be interrupted, so it stops after about this many nanoseconds. They are
 # estimated rather than measured, so that no result depends on the clock.

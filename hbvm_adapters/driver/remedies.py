@@ -9,12 +9,12 @@ import numpy as np
 from ..backends import Array, numpy_ops
 from ..engine.span import span_between
 from ..engine.state import State
+from ..equations.failure import Cause, Roughness, StepFailure
+from ..equations.output import Step
+from ..equations.problem import Problem
+from ..equations.steps import Steps
 from ..options import Options
-from .failure import Cause, Roughness, StepFailure
-from .output import Step
-from .problem import Problem
 from .rough import CALM_STEPS, ShortSteps
-from .steps import Steps
 from .symptoms import chatters, find_sliding, is_singular, moment_later, noise_or_memory
 
 # Two slopes at one point are the same if over a step they differ by this part of the

@@ -9,11 +9,11 @@ from ..backends import Array, numpy_ops
 from ..engine import summation
 from ..engine.explicit import short_step
 from ..engine.span import land, shortest, span_between
-from .failure import Cause, StepFailure
-from .steps import Steps
+from ..equations.failure import Cause, StepFailure
+from ..equations.steps import Steps
 
 if TYPE_CHECKING:
-    from .problem import Problem
+    from ..equations.problem import Problem
 
 # The change of slope, times the step, may be this many tolerances. On a relay, that
 # gives RK45's accuracy for about its evaluations.

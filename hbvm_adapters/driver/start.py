@@ -7,7 +7,7 @@ import numpy as np
 from ..backends import Array, numpy_ops
 from ..engine import control
 from ..engine.span import shortest, span_between
-from .problem import Problem
+from ..equations.problem import Problem
 
 # SciPy's solvers start on a quiet problem with a step of 1e-4 in any units, and so see
 # an input that comes early in a very long span. Look from about there on, a tenth of a

@@ -13,16 +13,16 @@ from ..engine.loop import integrate
 from ..engine.reject import reject, shrunk
 from ..engine.span import Stop
 from ..engine.state import Limits, Settings, State, Status, Strategy, Trial, at_rest
+from ..equations.failure import Cause, Roughness, StepFailure
+from ..equations.output import Step
+from ..equations.problem import Problem
+from ..equations.steps import Refinement, Steps
 from ..options import Options, warn
 from .configuration import Configuration
-from .failure import Cause, Roughness, StepFailure
 from .jumps import search_attempt
-from .output import Step
-from .problem import Problem
 from .remedies import Remedies
 from .reshape import on_numpy, reshaped, with_stale_jacobian
 from .start import first_step
-from .steps import Refinement, Steps
 from .stops import Stops
 from .watchdog import Alarm, Watchdog
 

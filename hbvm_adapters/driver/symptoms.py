@@ -6,11 +6,11 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine.span import span_between
-from .failure import Roughness
-from .problem import Problem
+from ..equations.failure import Roughness
+from ..equations.problem import Problem
 
 if TYPE_CHECKING:
-    from ..tracing.sliding import Sliding
+    from ..compiler.graph.sliding import Sliding
 
 # Distances along the slope, from round-off up to the longest.
 _LADDER = 30.0 ** np.arange(-9, 1)
@@ -87,7 +87,7 @@ def find_sliding(
     problem: Problem, t: float, y: Array, allowed: Array, h: float
 ) -> "Sliding | None":
     """Return the sliding on a traced switch that the state is on, if it attracts."""
-    from ..tracing.sliding import Sliding
+    from ..compiler.graph.sliding import Sliding
 
     slope, switches = problem.slope(t, y), problem.switches
     h = _reach(slope, 0.1 * allowed, h)

@@ -11,10 +11,10 @@ import pytest
 
 from hbvm_adapters import HBVM
 from hbvm_adapters.engine.partition import Partition
-from hbvm_adapters.ivp.problem import OrdinaryProblem
+from hbvm_adapters.equations.ordinary import OrdinaryProblem
 
 from .. import models
-from ..tracing.scripts import SCRIPTS, Script
+from ..compiler.scripts import SCRIPTS, Script
 
 
 def script(system, t_end=None, **options):

@@ -48,7 +48,7 @@ def library(description: str, build: Callable[[], bytes]) -> machine.Library:
 def _source_digest() -> str | None:
     """Digest the packages that code is made from; None if there are no files."""
     root, digest = Path(__file__).parents[2], hashlib.sha256()
-    packages = ("backends", "engine", "delay", "driver")
+    packages = ("backends", "engine", "equations", "driver")
     paths = sorted(path for name in packages for path in (root / name).rglob("*.py"))
     try:
         for path in paths:

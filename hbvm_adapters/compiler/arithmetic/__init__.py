@@ -1,0 +1,1 @@
+"""Numbers and arrays whose arithmetic adds nodes to a graph."""

@@ -1,0 +1,220 @@
+"""The trace in progress, and the branch of the function that it is on."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..graph.nodes import ONE, ZERO, Builder, Table
+from ..refusals import Refusal
+
+
+class Condition(NamedTuple):
+    """When a branch is taken, as references to truths.
+
+    Attributes
+    ----------
+    holds : int
+        The whole condition.
+    test : int
+        What was tested last.
+    parent : Condition or None
+        The condition before that test.
+    depth : int
+        How many tests there were.
+    """
+
+    holds: int
+    test: int
+    parent: "Condition | None"
+    depth: int
+
+
+ALWAYS = Condition(ONE, ONE, None, 0)
+
+
+class Branch:
+    """A stretch of execution between two forks or joins, with its view of memory.
+
+    Attributes
+    ----------
+    condition : Condition
+    heap : dict
+        The contents of the objects that have changed since the branch that made them.
+    bit, ancestry : int
+        A bit of its own, and those of all branches that lead to it, itself included.
+    owned : set
+        The objects whose entries in `heap` no other branch shares.
+    """
+
+    __slots__ = ("ancestry", "bit", "condition", "heap", "owned")
+
+    def __init__(self, condition: Condition, heap: dict, bit: int, before: int) -> None:
+        self.condition, self.heap = condition, heap
+        self.bit, self.ancestry = bit, before | bit
+        self.owned: set = set()
+
+
+OUTSIDE_BIT = 1
+"""The branch on which the user's own objects were made."""
+
+# At about a microsecond each, this bounds the time of a trace, and of a refusal.
+_MOST_INSTRUCTIONS = 400_000
+
+
+class Trace:
+    """All that one pass over a function shares.
+
+    Attributes
+    ----------
+    builder : Builder
+    insist : bool
+        Whether side effects are dropped, and NumPy runs what has no machine code.
+    calls_unknown : bool
+        Whether any call on constants may really be made.
+    is_seeded : bool
+        Whether the function has seeded the global random generator.
+    outside : Outside
+    tape : Tape
+    dispatch : callable
+        Calls a stand-in. The layers below the interpreter reach it through `call`.
+    branch : Branch
+    failure : int
+        The truth that the graph does not stand for the function.
+    budget : int
+        How many more instructions may be interpreted.
+    masks : dict
+        The comparisons of arrays so far.
+    writes : int
+        How often a stand-in has been changed.
+    merges_objects : bool
+        Whether two lists or arrays may become one where branches join.
+    is_repeatable : bool
+        Whether the log of reads holds all that the trace depends on.
+    calls_python : bool
+        Whether the graph has a node that only NumPy can run.
+    foreign : bool
+        Whether the arguments are JAX's tracers.
+    strict_division : bool
+        Whether NumPy's scalars too raise on division by zero, as they do under Numba.
+    """
+
+    def __init__(self, rows: int, insist: bool, dispatch: Callable) -> None:
+        self.builder, self.insist, self.dispatch = Builder(rows), insist, dispatch
+        self.outside: Any = None
+        self._bit = 2 * OUTSIDE_BIT
+        self.branch = Branch(ALWAYS, {}, self._bit, OUTSIDE_BIT)
+        self.failure = ZERO
+        self.budget = _MOST_INSTRUCTIONS
+        self.tape: Any = None
+        self.depth = self.writes = 0
+        self.calls_unknown = self.is_seeded = False
+        self.merges_objects = self.is_repeatable = True
+        self.calls_python = self.foreign = self.strict_division = False
+        self.masks: dict[tuple, Any] = {}
+        self._floats: dict[int, tuple[int, Any]] = {}
+        self._tables: dict[tuple, Table] = {}
+        self._literals: dict[str, int] = {"0.0": ZERO, "1.0": ONE}
+        self._opposites = {ZERO: ONE, ONE: ZERO}
+
+    def number(self, value: Any) -> int:
+        """Return a reference to a real number of the user's.
+
+        Equal numbers are one only if they are one float, or else the structure of the
+        graph would depend on which parameters happen to be equal.
+        """
+        if not isinstance(value, float):
+            return self.builder.number(value)
+        known = self._floats.get(id(value))
+        if known is None:
+            known = self._floats[id(value)] = self.builder.number(value), value
+        return known[0]
+
+    def table(self, values: np.ndarray) -> Table:
+        """Return the place of a real array, which is added only once."""
+        key = values.dtype, values.tobytes()
+        if key not in self._tables:
+            self._tables[key] = self.builder.table(values)
+        return self._tables[key]
+
+    def literal(self, value: float) -> int:
+        """Return a reference to a constant of a formula."""
+        key = repr(float(value))
+        if key not in self._literals:
+            self._literals[key] = self.builder.number(value)
+        return self._literals[key]
+
+    def both(self, a: int, b: int) -> int:
+        """Return the conjunction of two truths."""
+        if a == ONE or b in (ZERO, a):
+            return b
+        return a if a == ZERO or b == ONE else self.builder.scalar("and", (a, b))
+
+    def either(self, a: int, b: int) -> int:
+        """Return the disjunction of two truths."""
+        if a == ZERO or b in (ONE, a):
+            return b
+        return a if a == ONE or b == ZERO else self.builder.scalar("or", (a, b))
+
+    def opposite(self, a: int) -> int:
+        """Return the negation of a truth."""
+        if a not in self._opposites:
+            b = self.builder.scalar("not", (a,))
+            self._opposites[a], self._opposites[b] = b, a
+        return self._opposites[a]
+
+    def fail(self, test: int = ONE) -> None:
+        """Leave to Python the states that are on this branch and meet `test`."""
+        here = self.both(self.branch.condition.holds, test)
+        self.failure = self.either(self.failure, here)
+
+    def new_branch(self, condition: Condition, heap: dict, before: int) -> Branch:
+        """Return a branch that follows those in the ancestry `before`."""
+        self._bit *= 2
+        return Branch(condition, heap, self._bit, before)
+
+    def fork(self, test: int) -> tuple[Branch, Branch]:
+        """Return what becomes of this branch where `test` holds, and where not."""
+        old, parent = self.branch, self.branch.condition
+        yes, no = (
+            self.new_branch(
+                Condition(self.both(parent.holds, x), x, parent, parent.depth + 1),
+                old.heap.copy(),
+                old.ancestry,
+            )
+            for x in (test, self.opposite(test))
+        )
+        return yes, no
+
+    def decided(self, test: int) -> bool | None:
+        """Return the value of a test that this branch has already made."""
+        condition: Condition | None = self.branch.condition
+        opposite = self._opposites.get(test)
+        while condition is not None:
+            if condition.test in (test, opposite):
+                return condition.test == test
+            condition = condition.parent
+        return None
+
+
+active: ContextVar[Trace] = ContextVar("trace")
+current = active.get
+
+
+class Split(Refusal):
+    """A call has ended on several branches, with results that cannot be merged."""
+
+    def __init__(self, outcomes: list) -> None:
+        super().__init__(
+            "The type or the shape of this result depends on the state or on t."
+        )
+        self.outcomes = outcomes
+
+
+def call(function: Any, *args: Any, **options: Any) -> Any:
+    """Call a stand-in, for one result."""
+    try:
+        return current().dispatch(function, args, options)
+    except Split as split:
+        raise Refusal(*split.args) from None

@@ -1,0 +1,141 @@
+"""A user's function, compiled."""
+
+import contextlib
+import copy
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .refusals import Untraceable
+from .signature import Signature
+
+if TYPE_CHECKING:
+    from .graph.kernel import Kernel
+
+
+def _heeds_errors() -> bool:
+    """Tell whether NumPy would do more than warn, even of a NaN that is never used."""
+    modes = np.geterr()
+    return not {"ignore", "warn"} >= {modes["divide"], modes["over"], modes["invalid"]}
+
+
+class CompiledFunction:
+    """A function of t and of a real state, for one solver.
+
+    A complex entry takes two adjacent rows of a state. The rows are the entries of all
+    the function's arrays, in C order.
+
+    Attributes
+    ----------
+    kernel : Kernel or None
+        The machine code; None if NumPy or JAX evaluates the function.
+    smooth : bool
+        True only if the function surely has no jump and no corner.
+    unchanged : callable
+        ``unchanged()`` is False once a value that the trace has read is different.
+    """
+
+    kernel: "Kernel | None"
+    unchanged: Callable[[], bool]
+
+    def __init__(
+        self, name: str, function: Callable, signature: Signature, insist: bool
+    ) -> None:
+        # The interpreter is loaded only by those who compile.
+        from .recipes import recipe_for
+
+        if not insist and _heeds_errors():
+            raise Untraceable("Compiled code would not heed `np.seterr`.")
+        recipe, results = recipe_for(function, signature, insist)
+        if recipe.refusal:
+            raise recipe.error(f"`jit=True` cannot trace `{name}`:\n{recipe.refusal}")
+        self._name, self._function = name, function
+        self._signature, self._insist = signature, insist
+        self._evaluator, self._uses_jax = recipe.evaluator, recipe.uses_jax
+        self.kernel = recipe.kernel()
+        self.smooth = recipe.code is not None and recipe.code.smooth
+        self.unchanged = recipe.guard(results)
+        if recipe.uses_jax:
+            self.unchanged = recipe.evaluator.guard(self.unchanged)
+
+    def slopes(self, times: np.ndarray, states: np.ndarray) -> np.ndarray | None:
+        """Evaluate the function at many times and states.
+
+        Parameters
+        ----------
+        times : ndarray, shape (m,)
+        states : ndarray, shape (rows, m)
+
+        Returns
+        -------
+        ndarray or None
+            A column of real slopes for each state. None if for some column the user's
+            function would raise, or takes a path that was not traced.
+        """
+        return (self.kernel or self._evaluator).slopes(times, states)
+
+    def original(self, t: float, state: np.ndarray) -> np.ndarray:
+        """Call the user's own function, on a copy of one real state."""
+        if self._uses_jax:
+            return self._evaluator.original(self._function, t, state)
+        return self._signature.call(self._function, t, state)
+
+    def __deepcopy__(self, memo: dict) -> "CompiledFunction":
+        twin = memo[id(self)] = copy.copy(self)
+        twin.kernel = copy.deepcopy(self.kernel, memo)
+        twin._function = copy.deepcopy(self._function, memo)
+        if twin._function is not self._function:
+            # The copy reads objects of its own, such as the `self` of a method.
+            twin.unchanged = lambda: False
+            if self.unchanged():
+                with contextlib.suppress(Untraceable):
+                    arguments = (
+                        self._name,
+                        twin._function,
+                        self._signature,
+                        self._insist,
+                    )
+                    twin.unchanged = CompiledFunction(*arguments).unchanged
+        return twin
+
+
+def compile_function(
+    name: str,
+    function: Callable,
+    n: int,
+    dtype: np.dtype,
+    shapes: list[tuple[int, ...]],
+    vectorized: bool | str = False,
+    *,
+    insist: bool,
+) -> CompiledFunction:
+    """Compile ``function(t, *arrays)``, without calling it.
+
+    Parameters
+    ----------
+    name : str
+        What the user calls the function.
+    function : callable
+    n : int
+        How many numbers it returns.
+    dtype : dtype
+        Their type, and that of the arrays: float64 or complex128.
+    shapes : list of tuple
+        The leading shapes of the arrays, whose last axis has size `n`.
+    vectorized : bool or "stages", optional
+        Whether the arrays have one more axis, of length 1; with "stages", t too.
+    insist : bool
+        Whether to drop side effects, and to accept what only NumPy or JAX can run.
+
+    Returns
+    -------
+    CompiledFunction
+
+    Raises
+    ------
+    Untraceable
+        With the user's line and the reason.
+    """
+    signature = Signature(n, np.dtype(dtype), tuple(shapes), vectorized)
+    return CompiledFunction(name, function, signature, insist)

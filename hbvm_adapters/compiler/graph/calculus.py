@@ -1,0 +1,189 @@
+"""Copying a graph with some values replaced, and differentiating it forwards."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .nodes import ONE, STATE, ZERO, Builder, Graph, Node, Ref
+
+Replacement = Callable[..., int]
+"""Makes one result of a node from its operands."""
+
+STEPWISE = frozenset(
+    [
+        "floor",
+        "ceil",
+        "trunc",
+        "rint",
+        "lt",
+        "le",
+        "eq",
+        "ne",
+        "and",
+        "or",
+        "not",
+        "search",
+        "take",
+    ]
+)
+"""The operations whose results are piecewise constant."""
+
+
+class NoDerivative(Exception):
+    """The graph has an operation whose derivative is not known here."""
+
+
+def operands_of(node: Node, entry: int) -> list[int]:
+    """Return the operands of one result of a node that works entry by entry."""
+    return [ref if type(ref) is int else int(ref[entry]) for ref in node.operands]
+
+
+def _lookup(table: np.ndarray, ref: Ref, numbers: Ref) -> Ref:
+    """Map references through `table`, and those of numbers to `numbers`."""
+    if type(ref) is int:
+        return int(table[ref]) if ref > 0 else numbers
+    return np.where(ref > 0, table[np.maximum(ref, 0)], numbers)
+
+
+class Rewriter(Builder):
+    """Builds a new graph from parts of an old one, whose numbers come first.
+
+    Attributes
+    ----------
+    added : list of float
+        The numbers that follow those.
+    """
+
+    def __init__(self, old: Graph) -> None:
+        super().__init__(old.rows)
+        self.old = old
+        self.numbers.extend([0.0] * (old.numbers - len(self.numbers)))
+
+    @property
+    def added(self) -> list[float]:
+        return self.numbers[self.old.numbers :].tolist()
+
+    def op(self, name: str, *operands: Ref | float, detail: Any = None) -> Ref:
+        """Apply an operation; a float among the operands becomes a number."""
+        refs = (self.number(x) if type(x) is float else x for x in operands)
+        return self.apply(name, tuple(refs), detail)
+
+    def copy(
+        self, roots: Ref, replaced: Mapping[int, Replacement]
+    ) -> Callable[[Ref], Ref]:
+        """Copy what the `roots` depend on, and return the map to the new references."""
+        table = np.zeros(self.old.end, np.int64)
+        table[: STATE + self.rows] = np.arange(STATE + self.rows)
+
+        def new(ref: Ref) -> Ref:
+            return _lookup(table, ref, ref)
+
+        for node in self.old.needed(roots):
+            operands = tuple(map(new, node.operands))
+            results = slice(node.first, node.first + node.size)
+            if node.op == "dot":
+                table[results] = self.dot(*operands)
+            else:
+                table[results] = self.apply(node.op, operands, node.detail)
+            for ref, make in replaced.items():
+                if results.start <= ref < results.stop:
+                    table[ref] = make(*map(new, operands_of(node, ref - node.first)))
+        return new
+
+    def derivative(self, roots: Ref, seeds: np.ndarray) -> Callable[[Ref], Ref]:
+        """Differentiate new values, given the rates of t and of the rows of the state.
+
+        Returns the map from the references that `roots` depend on to their rates.
+        """
+        so_far = self.graph(np.zeros(0, np.int64), ZERO)
+        table = np.zeros(so_far.end, np.int64)
+        table[1 : STATE + self.rows] = seeds
+
+        def rate(ref: Ref) -> Ref:
+            return _lookup(table, ref, ZERO)
+
+        for node in so_far.needed(roots):
+            rates = [rate(ref) for ref in node.operands]
+            if node.op not in STEPWISE and any(np.any(x) for x in rates):
+                result = node.first + (np.arange(node.size) if node.is_loop else 0)
+                table[node.first : node.first + node.size] = self._rule(
+                    node, result, rates
+                )
+        return rate
+
+    def _sum(self, *terms: tuple[Ref, Ref]) -> Ref:
+        """Sum each rate times its factor. A zero rate gives zero even beside NaN."""
+        total = None
+        for rate, factor in terms:
+            if np.any(rate):
+                term = rate if factor is ONE else self.op("mul", rate, factor)
+                total = term if total is None else self.op("add", total, term)
+        return total
+
+    def _rule(self, node: Node, result: Ref, rates: list[Ref]) -> Ref:
+        op, operands = self.op, node.operands
+        if node.op == "select":
+            return op("select", operands[0], *rates[1:])
+        if node.op == "dot":
+            others = [(x,) for x in operands[::-1]] if operands[1:] else [()]
+            pairs = zip(rates, others, strict=True)
+            return self._sum(*((self.dot(r, *x), ONE) for r, x in pairs if np.any(r)))
+        name = node.detail if node.op == "libm" else node.op
+        if name not in _PARTIALS:
+            raise NoDerivative(name)
+        partials = _PARTIALS[name](op, result, *operands)
+        return self._sum(*zip(rates, partials, strict=True))
+
+
+def _call(op: Callable, name: str, *operands: Ref | float) -> Ref:
+    return op("libm", *operands, detail=name)
+
+
+def _one_minus_square(op: Callable, x: Ref) -> Ref:
+    return op("sub", ONE, op("mul", x, x))
+
+
+def _over_squares(op: Callable, top: Ref, a: Ref, b: Ref) -> Ref:
+    return op("div", top, op("add", op("mul", a, a), op("mul", b, b)))
+
+
+# For each operation with the result r, its partial derivatives.
+_PARTIALS: dict[str, Callable[..., tuple]] = {
+    "add": lambda op, r, a, b: (ONE, ONE),
+    "sub": lambda op, r, a, b: (ONE, -1.0),
+    "mul": lambda op, r, a, b: (b, a),
+    "div": lambda op, r, a, b: (op("div", ONE, b), op("neg", op("div", r, b))),
+    "neg": lambda op, r, a: (-1.0,),
+    "single": lambda op, r, a: (ONE,),
+    "memory": lambda op, r, a: (ONE,),
+    "abs": lambda op, r, a: (op("copysign", ONE, a),),
+    "copysign": lambda op, r, a, b: (op("copysign", ONE, op("mul", a, b)), ZERO),
+    "sqrt": lambda op, r, a: (op("div", 0.5, r),),
+    "sin": lambda op, r, a: (_call(op, "cos", a),),
+    "cos": lambda op, r, a: (op("neg", _call(op, "sin", a)),),
+    "tan": lambda op, r, a: (op("add", ONE, op("mul", r, r)),),
+    "sinh": lambda op, r, a: (_call(op, "cosh", a),),
+    "cosh": lambda op, r, a: (_call(op, "sinh", a),),
+    "tanh": lambda op, r, a: (_one_minus_square(op, r),),
+    "asin": lambda op, r, a: (op("div", ONE, op("sqrt", _one_minus_square(op, a))),),
+    "acos": lambda op, r, a: (op("div", -1.0, op("sqrt", _one_minus_square(op, a))),),
+    "atan": lambda op, r, a: (_over_squares(op, ONE, ONE, a),),
+    "atan2": lambda op, r, a, b: (
+        _over_squares(op, b, a, b),
+        _over_squares(op, op("neg", a), a, b),
+    ),
+    "hypot": lambda op, r, a, b: (op("div", a, r), op("div", b, r)),
+    "exp": lambda op, r, a: (r,),
+    "expm1": lambda op, r, a: (op("add", r, ONE),),
+    "log": lambda op, r, a: (op("div", ONE, a),),
+    "log10": lambda op, r, a: (op("div", 1 / math.log(10), a),),
+    "log1p": lambda op, r, a: (op("div", ONE, op("add", ONE, a)),),
+    "cbrt": lambda op, r, a: (op("div", r, op("mul", 3.0, a)),),
+    "fmod": lambda op, r, a, b: (ONE, op("div", op("sub", r, a), b)),
+    "pow": lambda op, r, a, b: (
+        op("mul", b, _call(op, "pow", a, op("sub", b, ONE))),
+        op("mul", r, _call(op, "log", a)),
+    ),
+}

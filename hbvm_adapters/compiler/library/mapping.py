@@ -1,0 +1,96 @@
+"""NumPy's functions that apply one of the user's to the entries of arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arithmetic.traced import as_data, cast, dtype_of
+from ..bytecode.attributes import variables_of
+from ..bytecode.branches import call
+from ..bytecode.indexing import get_item, look_up, set_item
+from ..bytecode.iteration import items_of
+from ..bytecode.values import Array, Builtin, Function, Method, Partial, data_of
+from ..refusals import Refusal, Unsupported
+from .arrays import as_array
+from .registry import on_values
+
+
+def map_entries(function: Any, args: tuple, options: dict, otypes: Any = "d") -> Any:
+    """Apply a function to each entry. With no `otypes`, the first result's is used."""
+    if options:
+        raise Unsupported("A vectorized function is compiled only without keywords.")
+    arrays = [as_array(x) for x in args]
+    places = np.broadcast_arrays(*(array.where for array in arrays))
+    columns = [
+        call(Method(array.view(where.ravel()), "tolist")).get()
+        for array, where in zip(arrays, places, strict=True)
+    ]
+    results = [data_of(call(function, *row)) for row in zip(*columns, strict=True)]
+    if otypes is None and len(results) > 1 and getattr(results[0], "vague", False):
+        raise Refusal(
+            "`np.vectorize` takes the type of its first result, which is an integer on "
+            "some branch. Give `otypes=[float]`."
+        )
+    data = as_data(results)
+    if otypes is not None or len(results) > 1:
+        data = cast(
+            data,
+            dtype_of(results[0]) if otypes is None else np.dtype(*items_of(otypes)),
+        )
+    flat = Array.of(data)
+    return flat.view(flat.where.reshape(places[0].shape))
+
+
+def vectorized(function: Any, args: tuple, options: dict) -> Any:
+    """Call an ``np.vectorize`` of the user's."""
+    attributes = variables_of(function)
+    if look_up(attributes, "signature") is not None or function.value.excluded:
+        raise Unsupported(
+            "`np.vectorize` is compiled without `signature` and `excluded`."
+        )
+    return map_entries(
+        look_up(attributes, "pyfunc"), args, options, look_up(attributes, "otypes")
+    )
+
+
+@on_values("numpy")
+def _vectorize(pyfunc: Any, otypes: Any = None) -> Builtin:
+    return Builtin(lambda *args, **options: map_entries(pyfunc, args, options, otypes))
+
+
+@on_values("numpy")
+def _apply_along_axis(
+    func1d: Any, axis: int, arr: Any, *args: Any, **options: Any
+) -> Array:
+    array = as_array(arr)
+    where = np.moveaxis(array.where, axis, -1)
+    rows = map(array.view, where.reshape(-1, where.shape[-1]))
+    results = [data_of(call(func1d, row, *args, **options)) for row in rows]
+    if getattr(results[0], "vague", False):
+        raise Refusal("The type of the first result depends on the state or on t.")
+    flat = Array.of(cast(as_data(results), dtype_of(results[0])))
+    full = flat.where.reshape(where.shape[:-1] + flat.where.shape[1:])
+    own = np.arange(flat.where.ndim - 1)
+    return flat.view(np.moveaxis(full, own + where.ndim - 1, own + axis % where.ndim))
+
+
+@on_values("numpy")
+def _piecewise(x: Any, condlist: Any, funclist: Any) -> Array:
+    array, pieces = as_array(x), items_of(funclist)
+    masks = as_array(condlist)
+    if masks.where.ndim == array.where.ndim:
+        masks = masks.view(masks.where[None])
+    conditions = items_of(masks)
+    if len(pieces) == len(conditions) + 1:
+        conditions.append(call(np.logical_not, call(np.any, masks, 0)))
+    result = call(np.zeros_like, array)
+    for condition, piece in zip(conditions, pieces, strict=True):
+        if isinstance(piece, Function | Partial | np.ufunc) and array.where.size > 1:
+            set_item(result, condition, call(piece, get_item(array, condition)))
+            continue
+        if isinstance(piece, Function | Partial | np.ufunc):
+            piece = call(
+                np.reshape, call(piece, call(np.ravel, array)), array.where.shape
+            )
+        set_item(result, ..., call(np.where, condition, piece, result))
+    return result

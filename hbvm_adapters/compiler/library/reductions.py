@@ -1,0 +1,345 @@
+"""Sums, extremes, differences and the like along the axes of arrays."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arithmetic.products import contract
+from ..arithmetic.real import fail_where
+from ..arithmetic.traced import (
+    BOOL,
+    FLOAT,
+    INT,
+    Data,
+    Traced,
+    as_data,
+    cast,
+    choose,
+    joined,
+    truth,
+)
+from ..arithmetic.ufuncs import add, divide, multiply, subtract, ufunc
+from ..bytecode.indexing import get_item
+from ..bytecode.values import Matrix, Selection
+from ..graph.nodes import LARGEST_UNROLLED
+from ..refusals import Unsupported
+from . import pure
+from .registry import ON_DATA, ON_VALUES, on_data, traced
+
+_REDUCTIONS = {
+    "sum": "add",
+    "prod": "multiply",
+    "any": "logical_or",
+    "all": "logical_and",
+}
+_REDUCTIONS |= {
+    "max": "maximum",
+    "amax": "maximum",
+    "min": "minimum",
+    "amin": "minimum",
+}
+_NEUTRAL = {"add": 0, "multiply": 1, "logical_or": False, "logical_and": True}
+_NEUTRAL_EXTREMES = {"maximum": -np.inf, "minimum": np.inf}
+# Sorting n numbers takes n rounds of n/2 comparisons.
+_LONGEST_SORT = 64
+
+
+def _last(a: Traced, axis: Any) -> tuple[Traced, tuple[int, ...]]:
+    """Gather some axes into a last one; also return the shape with 1 in their place."""
+    axes = range(a.ndim) if axis is None else np.arange(a.ndim)[np.ravel(axis)].tolist()
+    kept = [i for i in range(a.ndim) if i not in axes]
+    shape = (*(a.shape[i] for i in kept), math.prod(a.shape[i] for i in axes))
+    rows = a.moved(lambda refs: refs.transpose([*kept, *axes]).reshape(shape))
+    return rows, tuple(1 if i in axes else n for i, n in enumerate(a.shape))
+
+
+def _concatenate(parts: list, axis: int = -1) -> Traced:
+    return joined(lambda refs: np.concatenate(refs, axis), parts)
+
+
+def _widened(name: str, a: Traced) -> Traced:
+    if name.startswith("logical"):
+        return cast(a, BOOL)
+    return cast(a, INT) if name in ("add", "multiply") and a.dtype.kind in "bi" else a
+
+
+def reduced(
+    name: str, a: Any, axis: Any = None, *, keepdims: bool = False, dtype: Any = None
+) -> Traced:
+    """Reduce with the ufunc of this name."""
+    if name not in (*_REDUCTIONS.values(), "fmax", "fmin", "hypot"):
+        raise Unsupported(f"`np.{name}.reduce` is not compiled.")
+    source = (
+        _widened(name, traced(a)) if dtype is None else cast(traced(a), np.dtype(dtype))
+    )
+    rows, shape = _last(source, axis)
+    if name == "add":
+        result = contract(rows)
+    elif not rows.shape[-1]:
+        raise Unsupported("Only a sum is compiled over no entries.")
+    else:
+        while (length := rows.shape[-1]) > 1:
+            half = length // 2
+            pairs = ufunc(name, rows[..., :half], rows[..., half : 2 * half])
+            rows = _concatenate([pairs, rows[..., 2 * half :]])
+        result = rows[..., 0]
+    return result.moved(lambda refs: refs.reshape(shape)) if keepdims else result
+
+
+def accumulated(name: str, a: Any, axis: int | None = None) -> Traced:
+    """Accumulate with the ufunc of this name."""
+    if name not in _REDUCTIONS.values():
+        raise Unsupported(f"`np.{name}.accumulate` is not compiled.")
+    source = _widened(name, traced(a))
+    rows = source.moved(np.ravel if axis is None else lambda r: np.moveaxis(r, axis, 0))
+    length, shift = rows.shape[0], 1
+    if length <= 4 * LARGEST_UNROLLED:
+        totals = [rows[0]]
+        for i in range(1, length):
+            totals.append(ufunc(name, totals[-1], rows[i]))
+        rows, shift = as_data(totals), length
+    while (
+        shift < length
+    ):  # Hillis and Steele's scan: few loops, in place of a long chain
+        rows = _concatenate([rows[:shift], ufunc(name, rows[:-shift], rows[shift:])], 0)
+        shift *= 2
+    return rows.moved(lambda refs: np.moveaxis(refs, 0, axis or 0))
+
+
+@on_data("numpy")
+def mean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Data:
+    """Average along axes."""
+    source = traced(a)
+    total = reduced("add", source, axis, keepdims=keepdims)
+    return divide(total, source.size // total.size)
+
+
+@on_data("numpy")
+def _var(a: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Data:
+    source = traced(a)
+    total = squared_norm(
+        subtract(source, mean(source, axis, keepdims=True)), axis, keepdims
+    )
+    return divide(total, source.size // total.size - ddof)
+
+
+def squared_norm(a: Traced, axis: Any, keepdims: bool) -> Traced:
+    """Sum the squares of the moduli along axes."""
+    rows, shape = _last(a, axis)
+    dtype = np.dtype(np.float32) if a.dtype.char in "fF" else FLOAT
+    total, *rest = (contract(*[Traced(part, None, dtype)] * 2) for part in rows.parts)
+    total = add(total, *rest) if rest else total
+    return total.moved(lambda refs: refs.reshape(shape)) if keepdims else total
+
+
+@on_data("numpy")
+def _average(a: Any, axis: Any = None, weights: Any = None) -> Data:
+    if weights is None:
+        return mean(a, axis)
+    source, w = traced(a), traced(weights)
+    if w.shape != source.shape:
+        w = w[(..., *[None] * (source.ndim - 1 - axis % source.ndim))]
+        w = w.moved(lambda refs: np.broadcast_to(refs, source.shape))
+    total = reduced("add", w, axis)
+    fail_where(~truth(total))
+    return divide(reduced("add", multiply(source, w), axis), total)
+
+
+def arg_extreme(beats: str, a: Any, axis: int | None = None) -> Traced:
+    """Find the first extreme, or the first NaN, in a tournament of neighbours."""
+    values = _last(traced(a), axis)[0]
+    places = traced(np.broadcast_to(np.arange(values.shape[-1]), values.shape))
+    while (length := values.shape[-1]) > 1:
+        even, odd, rest = (
+            slice(0, length - 1, 2),
+            slice(1, None, 2),
+            slice(length // 2 * 2, None),
+        )
+        x, y = values[..., even], values[..., odd]
+        later = (ufunc(beats, y, x).re | y.re.is_nan()) & ~x.re.is_nan()
+        values, places = (
+            _concatenate(
+                [choose(later, z[..., odd], z[..., even], z.dtype), z[..., rest]]
+            )
+            for z in (values, places)
+        )
+    return places[..., 0]
+
+
+@on_data("numpy")
+def _sort(a: Any, axis: int = -1) -> Traced:
+    rows = traced(a).moved(lambda refs: np.moveaxis(refs, axis, 0).copy())
+    length = rows.shape[0]
+    if length > _LONGEST_SORT or rows.im is not None:
+        raise Unsupported("Sorting is compiled only for a few real numbers.")
+    for turn in range(length):
+        low, high = slice(turn % 2, length - 1, 2), slice(turn % 2 + 1, length, 2)
+        x, y = rows[low].moved(np.copy), rows[high].moved(np.copy)
+        rows.re.ref[low] = ufunc("fmin", x, y).re.ref  # so NaN goes last
+        rows.re.ref[high] = ufunc("maximum", x, y).re.ref
+    return rows.moved(lambda refs: np.moveaxis(refs, 0, axis))
+
+
+@on_data("numpy")
+def _median(a: Any, axis: Any = None) -> Data:
+    rows = _sort(_last(traced(a), axis)[0])
+    length, largest = rows.shape[-1], rows[..., -1]
+    middle = mean(rows[..., (length - 1) // 2 : length // 2 + 1], -1)
+    return choose(largest.re.is_nan(), largest, middle, middle.dtype)
+
+
+@on_data("numpy")
+def _diff(
+    a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None
+) -> Data:
+    rows = traced(a).moved(lambda refs: np.moveaxis(refs, axis, -1))
+
+    def end(value: Any) -> Traced:
+        shape, x = (*rows.shape[:-1], 1), traced(value)
+        return x.moved(
+            lambda r: np.moveaxis(r, axis, -1) if r.ndim else np.full(shape, r)
+        )
+
+    before, after = ([] if x is None else [end(x)] for x in (prepend, append))
+    rows = _concatenate([*before, rows, *after])
+    for _ in range(n):
+        name = "not_equal" if rows.dtype == BOOL else "subtract"
+        rows = ufunc(name, rows[..., 1:], rows[..., :-1])
+    return rows.moved(lambda refs: np.moveaxis(refs, -1, axis))
+
+
+@on_data("numpy")
+def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> Any:
+    source = traced(f)
+    axes = list(range(source.ndim)) if axis is None else np.ravel(axis).tolist()
+    steps = (
+        spacings * len(axes) if len(spacings) == 1 else spacings or (1.0,) * len(axes)
+    )
+    results = [
+        _derivative(
+            source.moved(partial(np.moveaxis, source=i, destination=-1)), h, edge_order
+        ).moved(partial(np.moveaxis, source=-1, destination=i))
+        for i, h in zip(axes, steps, strict=True)
+    ]
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+def _derivative(rows: Traced, spacing: Any, edge_order: int) -> Traced:
+    """Read each row of the difference matrix, of three entries, off three probes."""
+    if type(spacing) is Traced and not spacing.ndim:
+        return divide(_derivative(rows, 1.0, edge_order), spacing)
+    length = rows.shape[-1]
+    first = np.clip(np.arange(length) - 1, 0, max(length - 3, 0))
+    total: Data = None
+    for residue in range(min(3, length)):
+        probe = (np.arange(length) % 3 == residue).astype(float)
+        weights = np.gradient(probe, spacing, edge_order=edge_order)  # type: ignore[call-overload]
+        # An entry that a row does not use must not pass on its NaN.
+        columns = first + (residue - first) % 3
+        used = rows[..., columns].moved(lambda r, w=weights: np.where(w == 0, 0, r))  # type: ignore[misc]
+        term = multiply(used, weights)
+        total = term if total is None else add(total, term)
+    return total
+
+
+@on_data("numpy", "trapezoid trapz scipy.integrate.trapezoid")
+def _trapezoid(y: Any, x: Any = None, dx: Data = 1.0, axis: int = -1) -> Data:
+    rows = traced(y).moved(lambda refs: np.moveaxis(refs, axis, -1))
+    if x is not None and traced(x).ndim != 1:
+        raise Unsupported("`trapezoid` is compiled for points along one axis.")
+    widths = dx if x is None else _diff(x)
+    return divide(contract(multiply(widths, add(rows[..., 1:], rows[..., :-1]))), 2.0)
+
+
+@on_data("numpy")
+def _nansum(a: Any, *args: Any, **options: Any) -> Data:
+    x = traced(a)
+    return reduced("add", choose(ufunc("isnan", x).re, 0, x, x.dtype), *args, **options)
+
+
+@on_data("scipy.special")
+def _softmax(x: Any, axis: Any = None) -> Data:
+    powers = ufunc(
+        "exp", subtract(traced(x), reduced("maximum", x, axis, keepdims=True))
+    )
+    return divide(powers, reduced("add", powers, axis, keepdims=True))
+
+
+def _sliding(is_convolution: bool, a: Any, v: Any, mode: str | None = None) -> Traced:
+    signal, kernel = traced(a), traced(v)
+    if (
+        signal.ndim != 1
+        or kernel.ndim != 1
+        or not (is_convolution or signal.size >= kernel.size)
+    ):
+        raise Unsupported("This is compiled for a vector and a shorter one.")
+    if not is_convolution:
+        kernel = ufunc("conjugate", kernel[::-1])
+    elif kernel.size > signal.size:
+        signal, kernel = kernel, signal
+    n, m = signal.size, kernel.size
+    modes = {
+        "full": (0, n + m - 1),
+        "same": ((m - 1) // 2, n),
+        "valid": (m - 1, n - m + 1),
+    }
+    start, length = modes[mode or ("full" if is_convolution else "valid")]
+    places = start + np.arange(length)[:, None] - np.arange(m)
+    inside = (places >= 0) & (places < n)
+    windows = signal.moved(lambda refs: np.where(inside, refs[places % n], 0))
+    return contract(windows, kernel.moved(lambda refs: np.where(inside, refs, 0)))
+
+
+def _of_selection(name: str, selection: Selection) -> Data:
+    data, mask = traced(selection.get()), selection.mask
+    if selection.positions and name in _NEUTRAL_EXTREMES:
+        return get_item(selection, 0 if name == "minimum" else -1)
+    if data.dtype.kind in "iu":
+        raise Unsupported("This is compiled only for floats under a traced mask.")
+    if name == "mean":
+        return divide(_of_selection("add", selection), reduced("add", mask))
+    if name in _NEUTRAL_EXTREMES:
+        fail_where(~reduced("logical_or", mask).re)
+    data = _widened(name, data)
+    neutral = (_NEUTRAL | _NEUTRAL_EXTREMES)[name]
+    return reduced(name, choose(mask.re, data, neutral, data.dtype))
+
+
+def _reduction(
+    function: Callable, name: str, a: Any, *args: Any, **options: Any
+) -> Any:
+    if type(a) is tuple and len(a) == 1 and type(a[0]) is Selection:
+        a = a[0]  # as from `np.where`
+    if type(a) is Selection and not (args or options):
+        return _of_selection(name, a)
+    if type(a) is Matrix and not (args or options):
+        a = a.array
+    formula = mean if name == "mean" else partial(reduced, name)
+    return pure.apply(function, formula, (a, *args), options)
+
+
+for _name, _ufunc in (_REDUCTIONS | {"mean": "mean"}).items():
+    ON_VALUES[f"numpy.{_name}"] = partial(_reduction, getattr(np, _name), _ufunc)
+
+ON_DATA.update(
+    {
+        "numpy.cumsum": partial(accumulated, "add"),
+        "numpy.cumprod": partial(accumulated, "multiply"),
+        "numpy.argmax": partial(arg_extreme, "greater"),
+        "numpy.argmin": partial(arg_extreme, "less"),
+        "numpy.nanmax": partial(reduced, "fmax"),
+        "numpy.nanmin": partial(reduced, "fmin"),
+        "numpy.convolve": partial(_sliding, True),
+        "numpy.correlate": partial(_sliding, False),
+        "numpy.std": lambda *args, **options: ufunc("sqrt", _var(*args, **options)),
+        "numpy.ptp": lambda *args: subtract(
+            *(reduced(x, *args) for x in _NEUTRAL_EXTREMES)
+        ),
+        "numpy.count_nonzero": lambda a, axis=None: reduced(
+            "add", cast(traced(a), BOOL), axis
+        ),
+    }
+)

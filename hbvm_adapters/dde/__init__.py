@@ -1,1 +1,0 @@
-"""The front ends for delay equations: `solve_dde` and `ddeint`."""

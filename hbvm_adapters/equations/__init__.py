@@ -1,0 +1,1 @@
+"""Ordinary and delay equations, as the driver and the engine see them."""

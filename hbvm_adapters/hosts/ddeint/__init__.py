@@ -1,0 +1,1 @@
+"""The front end that replaces the ddeint package."""

@@ -1,0 +1,1 @@
+"""The front ends for diffrax, and for delay equations in JAX."""

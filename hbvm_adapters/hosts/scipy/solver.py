@@ -1,0 +1,155 @@
+"""HBVM as one of SciPy's solvers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...equations.function import VECTORIZED, Slopes, real_view
+from ...equations.jacobian import JacobianSource
+from ...equations.model import Compiler
+from ...equations.ordinary import OrdinaryProblem
+from ...options import check_choice, check_options
+from .protocol import SteppedSolver
+
+
+class HBVM(SteppedSolver):
+    """Hamiltonian Boundary Value Method, for `scipy.integrate.solve_ivp`.
+
+    An implicit Runge-Kutta method of order ``2 * s`` [1]_. With default options it
+    keeps energy and other invariants to round-off, between the steps as well as at
+    them, handles stiff problems, and runs as machine code if `fun` allows.
+
+    Parameters
+    ----------
+    fun : callable
+        The right-hand side, ``fun(t, y)``.
+    t0 : float
+        Initial time.
+    y0 : array_like, shape (n,)
+        Initial state, real or complex.
+    t_bound : float
+        The time that integration does not pass. It may be infinite.
+    max_step, first_step : float, optional
+        The longest step, and the first one to try.
+    rtol, atol : float or array_like, optional
+        The error of each component within a step is kept below
+        ``atol + rtol * abs(y)``.
+    jac : array_like, sparse matrix or callable, optional
+        The Jacobian, or a function ``jac(t, y)`` that returns it. By default it comes
+        from finite differences, and only if the problem turns out to be stiff.
+    jac_sparsity : array_like or sparse matrix, optional
+        Where the Jacobian can be nonzero. Large stiff problems need this or a sparse
+        `jac`.
+    vectorized : bool or "stages", optional
+        With ``"stages"``, `fun` takes `t` of shape (m,) and `y` of shape (n, m), and
+        returns shape (n, m). This speeds up a function that is not compiled. True means
+        what it does in SciPy.
+    k : int, optional
+        Number of quadrature nodes, up to 256. By default there are enough to keep the
+        quadrature error below round-off.
+    s : int, optional
+        Degree of the step polynomial, up to 64. The default is 16, or 8 with
+        `fixed_step`. It is lower with `k` given, with ``conserve=False``, and on damped
+        steps. With `k` or `s` given, dense output is the step's own polynomial.
+    quadrature : {"gauss", "lobatto"} or sequence of float, optional
+        The nodes, in [0, 1]. Their rule must have order at least ``2 * s``.
+    fixed_step : float, optional
+        Step onto ``t0 + n * fixed_step``, with no error control.
+    iteration : {"auto", "fixed_point", "newton", "blended"}, optional
+        How each step's equation is solved. "auto" uses fixed-point iteration while
+        that converges well, and Newton's method otherwise.
+    conserve : bool, optional
+        If False, solve each step only to the tolerance, with few nodes. This is faster,
+        and does not conserve energy.
+    damping : bool or "auto", optional
+        Use the L-stable variant, of order ``2 * s - 1``, which conserves nothing.
+        "auto" does so while the problem is stiff and dissipative, unless `k`, `s` or
+        `fixed_step` is given.
+    jit : bool or "auto", optional
+        Whether to run `fun` and the steps as machine code. "auto" does so if that
+        changes nothing but the speed, and otherwise runs them in Python. True raises
+        a `TypeError` that says why, if `fun` cannot be compiled.
+    progress : bool, optional
+        Show a progress bar.
+
+    Attributes
+    ----------
+    nfev : int
+        The number of states at which `fun` was evaluated, for any purpose.
+    njev, nlu : int
+        The numbers of Jacobians and of LU factorizations. Newton's matrix counts as
+        one, however it is split.
+
+    References
+    ----------
+    .. [1] L. Brugnano, G. Frasca-Caccia, F. Iavernaro and V. Vespri, "A new framework
+           for polynomial approximation to differential equations", Adv. Comput. Math.
+           48, 76 (2022).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.integrate import solve_ivp
+    >>> from hbvm_adapters import HBVM
+    >>> def pendulum(t, y):
+    ...     return [y[1], -np.sin(y[0])]
+    >>> q, p = solve_ivp(pendulum, (0, 100), [2.0, 0.0], method=HBVM).y
+    >>> bool(np.ptp(p**2 / 2 - np.cos(q)) < 1e-13)
+    True
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., ArrayLike],
+        t0: float,
+        y0: ArrayLike,
+        t_bound: float,
+        max_step: float = np.inf,
+        rtol: ArrayLike = 1e-3,
+        atol: ArrayLike = 1e-6,
+        jac: Any = None,
+        jac_sparsity: Any = None,
+        vectorized: bool | str = False,
+        first_step: float | None = None,
+        *,
+        k: int | None = None,
+        s: int | None = None,
+        quadrature: str | Sequence[float] = "gauss",
+        fixed_step: float | None = None,
+        iteration: str = "auto",
+        conserve: bool = True,
+        damping: bool | str = "auto",
+        jit: bool | str = "auto",
+        progress: bool = False,
+        **extraneous: Any,
+    ) -> None:
+        vectorized = check_choice("vectorized", vectorized, VECTORIZED)
+        super().__init__(fun, t0, y0, t_bound, vectorized)
+        options = check_options(
+            self.y,
+            k=k,
+            s=s,
+            quadrature=quadrature,
+            fixed_step=fixed_step,
+            iteration=iteration,
+            conserve=conserve,
+            damping=damping,
+            rtol=rtol,
+            atol=atol,
+            first_step=first_step,
+            max_step=max_step,
+            jit=jit,
+            **extraneous,
+        )
+        slopes, y = Slopes(fun, self.y.dtype, vectorized), real_view(self.y)
+        jacobian = JacobianSource(self.y, jac, jac_sparsity)
+        if self.n:
+            slopes.check(self.t, self.y)
+        compiler = Compiler(slopes, options.jit if self.n else False, self.n, [()])
+        compiler.check(self.t, y)
+        if compiler.is_native:
+            options = options.compiled()
+        problem = OrdinaryProblem(compiler, jacobian, options.atol)
+        self._start(problem, options, compiler, progress)

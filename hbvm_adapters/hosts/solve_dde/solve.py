@@ -1,0 +1,310 @@
+"""`solve_dde`: delay equations with the interface of `solve_ivp`."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ...backends import Array
+from ...driver.progress import Progress
+from ...equations.delay.declared import DeclaredProblem
+from ...equations.delay.history import History, check_state, double_precision
+from ...equations.delay.history_slope import NumericalSlope
+from ...equations.delay.neutral import NeutralProblem
+from ...equations.delay.problem import Start
+from ...equations.delay.solution import (
+    DelaySolution,
+    earlier_runs,
+    inherited_breakpoints,
+)
+from ...equations.delay.trajectory import record_of
+from ...equations.events import Event
+from ...equations.failure import StepFailure
+from ...equations.function import VECTORIZED
+from ...equations.impulses import Impulses, check_impulses
+from ...equations.jacobian import JacobianSource
+from ...options import (
+    Delay,
+    check_choice,
+    check_delays,
+    check_options,
+    check_reals,
+    check_span,
+)
+from .run import Output, Run
+
+_MESSAGES = [
+    "The solver successfully reached the end of the integration interval.",
+    "A termination event occurred.",
+]
+
+
+def solve_dde(
+    fun: Callable[..., ArrayLike],
+    t_span: Sequence[float],
+    history: Callable[[float], ArrayLike] | ArrayLike,
+    delays: Sequence[Delay] | Delay,
+    t_eval: ArrayLike | None = None,
+    dense_output: bool = False,
+    events: Callable | Sequence[Callable] | None = None,
+    args: Sequence[Any] | None = None,
+    y0: ArrayLike | None = None,
+    breakpoints: ArrayLike = (),
+    *,
+    neutral_delays: Sequence[Delay] | Delay | None = None,
+    history_slope: Callable[[float], ArrayLike] | ArrayLike | None = None,
+    impulses: Sequence[tuple[float | Callable, Callable]] = (),
+    **options: Any,
+) -> Any:
+    """Solve a delay differential equation.
+
+    The equation is ``y'(t) = fun(t, y(t), z)``, where ``z[i]`` is
+    ``y(t - delays[i])``.
+
+    Parameters
+    ----------
+    fun : callable
+        The right-hand side, ``fun(t, y, z, *args)``. `y` has shape (n,), and `z` has
+        shape (len(delays), n).
+    t_span : (float, float)
+        The start and the end. Time runs forwards.
+    history : callable or array_like
+        The solution before the start: a function ``history(t)``, a constant, or the
+        `sol` of an earlier run, to continue it.
+    delays : sequence of float or callable
+        Each is a number or a function ``delay(t, y)``, and is not negative. A delay may
+        be zero, or far shorter than the steps.
+    t_eval : array_like, optional
+        The times at which to store the solution. By default, the ends of the steps.
+    dense_output : bool, optional
+        Whether to return the solution as a function.
+    events : callable or list of callables, optional
+        Functions ``event(t, y, *args)`` whose zeros are found, with the attributes
+        `terminal` and `direction` as in `scipy.integrate.solve_ivp`.
+    args : tuple, optional
+        Further arguments for `fun`, `jac` and `events`.
+    y0 : array_like, optional
+        The initial state, if it is not the end of the history.
+    breakpoints : array_like, optional
+        Times at which `fun` or the history jumps or has a corner. The solver finds most
+        by itself, but could miss a short pulse.
+    neutral_delays : sequence of float or callable, optional
+        Delays as in `delays`, at which the slope is read. The function is then
+        ``fun(t, y, z, dz, *args)``, where ``dz[i]`` is ``y'(t - neutral_delays[i])``.
+    history_slope : callable or array_like, optional
+        The derivative of the history, for `neutral_delays`. By default it is found from
+        the history.
+    impulses : sequence of (when, change), optional
+        The state becomes ``change(t, y)`` at `when`, which is a time or an event
+        function. A time counts if it is the start or later, and before the end.
+    **options
+        The options of `HBVM`. `conserve` is False by default, unless `fixed_step` is
+        given. A function ``jac(t, y, z, *args)`` returns the derivative in `y`. With
+        ``vectorized="stages"``, `z` has shape (len(delays), n, m).
+
+    Returns
+    -------
+    result
+        With the fields of `solve_ivp`'s result: `t`, `y`, `sol`, `t_events`,
+        `y_events`, `nfev`, `njev`, `nlu`, `status`, `message` and `success`. `sol`
+        covers the history too. Without `t_eval`, `t` holds the time of each impulse
+        twice, with the states before and after it.
+
+    Raises
+    ------
+    ValueError
+        If an argument is not valid, or a delay turns negative or NaN.
+
+    Examples
+    --------
+    >>> from hbvm_adapters import solve_dde
+    >>> solve_dde(lambda t, y, z: -z[0], (0, 2), [1.0], [1.0], t_eval=[2]).y.round(6)
+    array([[-0.5]])
+    """
+    t0, t_end = check_span(t_span)
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function; got {fun!r}.")
+    extra = _check_args(args)
+    watched = _check_events(events, extra)
+    timed, triggered = check_impulses(impulses, extra)
+    t_eval = _check_t_eval(t_eval, t0, t_end)
+    vectorized = check_choice(
+        "vectorized", options.pop("vectorized", False), VECTORIZED
+    )
+    show = check_choice("progress", options.pop("progress", False), (False, True))
+    jac, sparsity = options.pop("jac", None), options.pop("jac_sparsity", None)
+    retarded = check_delays(delays)
+    neutral = _check_neutral(neutral_delays, history_slope)
+    known = inherited_breakpoints(history, t0) + _check_breakpoints(breakpoints, t0)
+    precise = options.get("jit") is True
+
+    with double_precision(precise):
+        state, whole = _initial_state(history, t0, y0, precise)
+        checked = check_options(state, True, **options)
+        if (checked.first_step or 0) > t_end - t0 > 0:
+            raise ValueError(
+                f"`first_step`, {checked.first_step}, exceeds the length of the span."
+            )
+        start = _start(t0, t_end, state, whole, retarded, neutral, history_slope)
+        jacobian = JacobianSource(state, _bind(jac, extra), sparsity)
+        parts = (
+            _bind(fun, extra),
+            vectorized,
+            start,
+            retarded,
+            neutral,
+            jacobian,
+            checked,
+        )
+        problem = (
+            NeutralProblem(*parts, t_end=t_end) if neutral else DeclaredProblem(*parts)
+        )
+        for order in {order for _, order in known}:
+            problem.breakpoints.add([t for t, own in known if own == order], order)
+        # Times that differ by rounding are the same, also for a later run.
+        rounding = problem.breakpoints.rounding
+        last = t_end - rounding(t_end) if t_end < math.inf else t_end
+        timed = [x for x in timed if t0 - rounding(t0) <= x.t < last]
+        if timed:
+            problem.add_jumps([x.t for x in timed], 0)
+        jumps, output = (
+            Impulses(timed, state.dtype),
+            Output(problem, t_eval, dense_output),
+        )
+        run = Run(problem, state, t_end, watched + triggered, jumps, output)
+        status, message = _go(run, Progress(t0, t_end) if show else None)
+
+    t, y = output.finish(run.t, run.y, jumps)
+    sol = None
+    if dense_output:
+        passed = problem.breakpoints.passed(run.t)
+        sol = DelaySolution(whole, output.mesh, output.trajectory(), passed)
+    njev, nlu = run.supervisor.counts
+    return OptimizeResult(
+        message=message,
+        success=status >= 0,
+        status=status,
+        t=t,
+        y=y,
+        sol=sol,
+        t_events=None if events is None else [np.array(x.times) for x in watched],
+        y_events=None if events is None else [np.array(x.states) for x in watched],
+        nfev=problem.evaluations,
+        njev=njev,
+        nlu=nlu,
+    )
+
+
+def _go(run: Run, progress: Progress | None) -> tuple[int, str]:
+    """Run, and return the status and the message."""
+    try:
+        status = int(run.go(None if progress is None else progress.update))
+    except StepFailure as failure:
+        return -1, str(failure)
+    finally:
+        run.close()
+        if progress is not None:
+            progress.close()
+    return status, _MESSAGES[status]
+
+
+def _initial_state(
+    history: Any, t0: float, y0: Any, precise: bool
+) -> tuple[Array, History]:
+    """Return the initial state, and the history with the same type."""
+    last = check_state("history", history(t0) if callable(history) else history)
+    start = last if y0 is None else check_state("y0", y0)
+    if start.shape != last.shape:
+        raise ValueError(
+            f"`y0` must have the shape of the history, {last.shape}; got {start.shape}."
+        )
+    start = start.astype(np.result_type(start, last))
+    return start, History(
+        "history", history if callable(history) else last, start, precise
+    )
+
+
+def _start(
+    t0: float,
+    t_end: float,
+    y0: Array,
+    whole: History,
+    delays: list[Delay],
+    neutral: list[Delay] | None,
+    slope: Any,
+) -> Start:
+    """Split the history into the user's own and the steps of earlier runs."""
+    first, runs = earlier_runs(whole, t0)
+    history = History("history", first.source, y0, first.precise or whole.precise)
+    origin = runs[0].t_min if runs else t0
+    constant = [d for d in delays + (neutral or []) if not callable(d)]
+    reach = max(constant, default=0.0)
+    if len(constant) == len(delays + (neutral or [])):
+        # However long a chain of runs gets, only its end is read.
+        starts = np.array([run.t_min for run in runs])
+        runs = runs[max(int(starts.searchsorted(t0 - reach)) - 2, 0) :]
+    earlier = [record_of(run, y0.dtype) for run in runs]
+    if not neutral:
+        return Start(t0, y0, history, earlier)
+    if slope is None and callable(history.source):
+        scale = reach or (t_end - t0 if t0 < t_end < math.inf else 1.0)
+        slope = NumericalSlope(history, min(t0 - reach, origin), origin, scale)
+    elif not callable(slope):
+        slope = (
+            np.zeros_like(y0) if slope is None else check_state("history_slope", slope)
+        )
+    return Start(
+        t0, y0, history, earlier, History("history_slope", slope, y0, whole.precise)
+    )
+
+
+def _check_neutral(delays: Any, history_slope: Any) -> list[Delay] | None:
+    if delays is not None:
+        return check_delays(delays, name="neutral_delays")
+    if history_slope is not None:
+        raise ValueError("`history_slope` is used only with `neutral_delays`.")
+    return None
+
+
+def _check_breakpoints(breakpoints: Any, t0: float) -> list[tuple[float, int]]:
+    times = check_reals("breakpoints", breakpoints, "finite times").ravel()
+    if not np.isfinite(times).all():
+        raise ValueError(f"`breakpoints` must be finite times; got {breakpoints!r}.")
+    return [(t, int(t > t0)) for t in times.tolist()]
+
+
+def _check_t_eval(t_eval: Any, t0: float, t_end: float) -> Array | None:
+    if t_eval is None:
+        return None
+    times = check_reals("t_eval", t_eval, "a sequence of times")
+    if times.ndim != 1:
+        raise ValueError("`t_eval` must be 1-dimensional.")
+    if not ((times >= t0) & (times <= t_end)).all():
+        raise ValueError("Values in `t_eval` are not within `t_span`.")
+    if t0 < t_end and (np.diff(times) <= 0).any():
+        raise ValueError("Values in `t_eval` are not properly sorted.")
+    return times
+
+
+def _check_events(events: Any, args: tuple) -> list[Event]:
+    listed = [] if events is None else [events] if callable(events) else events
+    if not np.iterable(listed) or not all(map(callable, listed := list(listed))):
+        raise TypeError(
+            f"`events` must be a function or a list of them; got {events!r}."
+        )
+    return [Event(f"events[{i}]", event, args) for i, event in enumerate(listed)]
+
+
+def _check_args(args: Any) -> tuple:
+    if args is not None and not np.iterable(args):
+        raise TypeError(f"`args` must be a tuple, such as ({args!r},); got {args!r}.")
+    return () if args is None else tuple(args)
+
+
+def _bind(function: Any, args: tuple) -> Any:
+    if not args or not callable(function):
+        return function
+    return lambda *leading: function(*leading, *args)

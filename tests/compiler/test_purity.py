@@ -1,0 +1,309 @@
+"""What is refused, what ``jit=True`` drops, and that no object ever changes."""
+
+import collections
+import io
+import logging
+import math
+import random
+import subprocess
+import sys
+import time
+import warnings
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import scipy.sparse
+import scipy.special
+
+from hbvm_adapters.compiler import Untraceable
+
+from .helpers import TIMES, assert_agrees, cases, compiled, states
+
+COUNT = 0
+
+
+def effects():  # noqa: C901
+    """Return some objects, and functions that give -y after writing to them."""
+    box = SimpleNamespace(
+        calls=[], n=0, last=None, tally=[0], table={"n": 0}, out=np.zeros(4),
+        file=io.StringIO(), recent=collections.deque(),
+    )  # fmt: skip
+    count = 0
+
+    def appends(t, y):
+        box.calls.append((t, y))
+        return -y
+
+    def stores(t, y):
+        box.last = y[0]
+        box.table["new"] = y
+        return -y
+
+    def counts(t, y):
+        global COUNT
+        nonlocal count
+        COUNT, count = COUNT + 1, count + 1
+        box.n += 1
+        box.tally[0] += 1
+        box.table["n"] += 1
+        return -y
+
+    def reports(t, y):
+        box.calls.append(t)
+        if len(box.calls) % 100 == 0 or time.time() < 0:
+            print(f"t = {t:.2f}", y)
+        return -y
+
+    def logs(t, y):
+        logging.getLogger("model").error("t = %s", t)
+        return -y
+
+    def warns(t, y):
+        if y[0] > 9:
+            warnings.warn("large", stacklevel=1)
+        return -y
+
+    def writes(t, y):
+        box.file.write(str(t))
+        box.recent.append(t)
+        return -y
+
+    def fills_a_buffer(t, y):
+        box.out[:2] = -y[:2]
+        np.negative(y[2:], out=box.out[2:])
+        return box.out
+
+    def reads_back(t, y):
+        box.last = -y
+        return box.last
+
+    functions = (
+        appends,
+        stores,
+        counts,
+        reports,
+        logs,
+        warns,
+        writes,
+        fills_a_buffer,
+        reads_back,
+    )
+    return box, lambda: count, {f.__name__: f for f in functions}
+
+
+@pytest.mark.parametrize("name", effects()[2])
+def test_side_effects_are_refused_or_dropped_and_never_happen(name, capsys, caplog):
+    box, count, functions = effects()
+    before = repr(box)
+    with pytest.raises(Untraceable, match="compiled code would not do"):
+        compiled(functions[name])
+    function = compiled(functions[name], insist=True)
+    assert function.kernel is not None
+    assert np.array_equal(function.slopes(TIMES, states(4)), -states(4))
+    assert (repr(box), count(), COUNT, box.file.getvalue()) == (before, 0, 0, "")
+    assert not capsys.readouterr().out and not caplog.records
+
+
+@pytest.mark.parametrize(
+    "name", ["appends", "stores", "reports", "fills_a_buffer", "reads_back"]
+)
+def test_a_functions_own_writes_are_not_changes(name):
+    function = compiled(effects()[2][name], insist=True)
+    function.original(0.0, np.ones(4))
+    assert function.unchanged()
+
+
+class Controller:
+    def __init__(self):
+        self.sum, self.tripped, self.since, self.mode = 0.0, False, None, "on"
+        self.past, self.buffer = [0.0], np.zeros(4)
+
+    def integrates(self, t, y):
+        self.sum += 0.01 * y[0]
+        return self.sum - y
+
+    def latches(self, t, y):
+        if y[0] > 1:
+            self.tripped = True
+        return -y if self.tripped else y
+
+    def notes_the_time(self, t, y):
+        slope = y if self.since is None else -y
+        if y[0] > 1:
+            self.since = t
+        return slope
+
+    def switches(self, t, y):
+        slope = y if self.mode == "on" else -y
+        self.mode = "off"
+        return slope
+
+    def looks_back(self, t, y):
+        self.past.append(y[0])
+        return y - self.past[-2]
+
+    def accumulates(self, t, y):
+        self.buffer[0] += t
+        return self.buffer + y
+
+
+@pytest.mark.parametrize("name", [x for x in vars(Controller) if x[0] != "_"])
+def test_memory_is_refused(name):
+    controller = Controller()
+    with pytest.raises(Untraceable, match="has memory"):
+        compiled(getattr(controller, name), insist=True)
+    assert repr(vars(controller)) == repr(vars(Controller()))
+
+
+def test_a_buffer_may_keep_entries_that_are_never_written():
+    matrix = np.eye(4)
+
+    def fun(t, y):
+        matrix[0, 1] = t
+        return matrix @ y
+
+    function = assert_agrees(fun, insist=True)
+    matrix[3, 3] = 2
+    assert not function.unchanged()
+
+
+RNG = np.random.default_rng(0)
+DRAW = RNG.normal
+
+
+@pytest.mark.parametrize("insist", [False, True])
+@cases(
+    lambda t, y: y + RNG.normal(),
+    lambda t, y: y + DRAW(),
+    lambda t, y: y + np.random.randn(4),  # noqa: NPY002
+    lambda t, y: y + (random.random() if t > 9 else 0),
+    lambda t, y: scipy.sparse.random(4, 4) @ y,
+)
+def test_random_numbers_are_refused_and_not_drawn(fun, insist):
+    def generators():
+        legacy = np.random.get_state()  # noqa: NPY002
+        return (
+            RNG.bit_generator.state,
+            random.getstate(),
+            legacy[1].tobytes(),
+            legacy[2],
+        )
+
+    before = generators()
+    with pytest.raises(Untraceable, match="random"):
+        compiled(fun, insist=insist)
+    assert generators() == before
+
+
+def writes_through_a_choice(t, y):
+    target = TIMES if y[0] > 0 else np.zeros(len(TIMES))
+    target[0] = 1
+    return y
+
+
+def loops_for_long(t, y):
+    for _ in range(10**9):
+        t += 1
+    return y * t
+
+
+@pytest.mark.parametrize(
+    ("fun", "line", "reason"),
+    [
+        (lambda t, y: y[: int(t)].sum() * y, "y[: int(t)]", "np.where"),
+        (lambda t, y: y * y[y > 0][1], "y[y > 0][1]", "np.where"),
+        (
+            lambda t, y: y * scipy.integrate.quad(math.sin, 0, t)[0],
+            "quad(",
+            "cannot take",
+        ),
+        (
+            lambda t, y: np.linalg.eigh(np.outer(y, y))[0],
+            "eigh(",
+            "`eigh` is not compiled",
+        ),
+        (lambda t, y: y * len(open(__file__).read()), "open(", "not known to be pure"),  # noqa: SIM115
+        (lambda t, y: y * y[4], "y[4]", "raises IndexError"),
+        (lambda t, y: np.array(1j * y, float), "1j * y", "imaginary part"),
+        (writes_through_a_choice, "target[0] = 1", "outside itself"),
+        (loops_for_long, "in range(10**9)", "too many operations"),
+    ],
+)
+def test_a_refusal_shows_the_line_and_the_reason(fun, line, reason):
+    with pytest.raises(Untraceable, match="`jit=True` cannot trace `fun`:\n") as caught:
+        compiled(lambda t, y: fun(t, y))
+    place, source, text = str(caught.value).splitlines()[1:]
+    assert __file__ in place
+    assert line in source
+    assert reason in text
+
+
+def test_hooks_of_the_users_classes_are_not_run():
+    seen = []
+
+    class Spy:
+        rate = 1.0
+
+        def __getattribute__(self, name):
+            seen.append(name)
+            return object.__getattribute__(self, name)
+
+    spy = Spy()
+    with pytest.raises(Untraceable, match="__getattribute__"):
+        compiled(lambda t, y: spy.rate * y)
+    assert seen == []
+
+
+@cases(
+    lambda t, y: (
+        np.linalg.eigh(np.outer(y, y) + np.diag(y))[0] * (t if y[0] > 0 else 1)
+    ),
+    lambda t, y: (
+        scipy.linalg.expm(np.outer(y, y) / 9) @ np.sin(y) + np.interp(t, [0, 9], [1, 2])
+    ),
+    lambda t, y: scipy.special.airy(y)[1] * scipy.special.kn(2, t) + math.erf(t),
+    lambda t, y: y[np.argsort(y)] + np.unwrap(3 * y) + np.percentile(y, 30),
+    lambda t, y: np.sort(np.linalg.eigvals(np.outer(y, y[::-1]) + np.diag(y)).real),
+    lambda t, y: scipy.special.wofz(y + 1j * t).imag + (y.astype(int) & 1),
+)
+def test_numpy_runs_what_has_no_machine_code(fun):
+    with pytest.raises(Untraceable):
+        compiled(fun)
+    assert not assert_agrees(fun, insist=True, native=False).smooth
+
+
+def test_a_call_that_raises_in_numpy_fails():
+    function = compiled(lambda t, y: np.linalg.cholesky(np.diag(y))[0], insist=True)
+    assert function.slopes(np.zeros(1), np.full((4, 1), 4.0))[0] == 2
+    assert function.slopes(np.zeros(1), -np.ones((4, 1))) is None
+
+
+def test_a_call_that_writes_to_its_argument_is_refused():
+    def fun(t, y):
+        np.put(y, [0], t)
+        return y
+
+    def cleans(t, y):
+        return y + np.clip(y, 0, 0.1, y)
+
+    for function in (fun, cleans):
+        with pytest.raises(Untraceable, match="writes to one of its arguments"):
+            compiled(function, insist=True)
+
+
+def test_imports_are_few():
+    code = """
+import sys, numpy as np
+from hbvm_adapters.tracing import Untraceable, compile_function
+try:
+    compile_function("fun", lambda t, y: print(t), 1, float, [()], insist=False)
+except Untraceable:
+    assert "llvmlite" not in sys.modules
+fun = lambda t, y: np.fft.fft(y).real
+function = compile_function("fun", fun, 1, float, [()], insist=False)
+assert function.kernel and "jax" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
