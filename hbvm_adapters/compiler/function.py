@@ -7,17 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .refusals import Untraceable
+from .refusals import Unfamiliar, Untraceable
 from .signature import Signature
 
 if TYPE_CHECKING:
     from .graph.kernel import Kernel
-
-
-def _heeds_errors() -> bool:
-    """Tell whether NumPy would do more than warn, even of a NaN that is never used."""
-    modes = np.geterr()
-    return not {"ignore", "warn"} >= {modes["divide"], modes["over"], modes["invalid"]}
 
 
 class CompiledFunction:
@@ -30,6 +24,11 @@ class CompiledFunction:
     ----------
     kernel : Kernel or None
         The machine code; None if NumPy or JAX evaluates the function.
+    exact : bool
+        Whether the function is pure and exactly imitated. If not, the kernel is only a
+        model of it, and the function itself must confirm every step.
+    reason : str
+        Why it is not exact, with the line; otherwise empty.
     smooth : bool
         True only if the function surely has no jump and no corner.
     unchanged : callable
@@ -45,15 +44,16 @@ class CompiledFunction:
         # The interpreter is loaded only by those who compile.
         from .recipes import recipe_for
 
-        if not insist and _heeds_errors():
-            raise Untraceable("Compiled code would not heed `np.seterr`.")
         recipe, results = recipe_for(function, signature, insist)
         if recipe.refusal:
-            raise recipe.error(f"`jit=True` cannot trace `{name}`:\n{recipe.refusal}")
+            error = recipe.error(f"`jit=True` cannot trace `{name}`:\n{recipe.refusal}")
+            error.fatal = signature.delayed or recipe.error is not Unfamiliar
+            raise error
         self._name, self._function = name, function
         self._signature, self._insist = signature, insist
         self._evaluator, self._uses_jax = recipe.evaluator, recipe.uses_jax
         self.kernel = recipe.kernel()
+        self.exact, self.reason = not recipe.reason, recipe.reason
         self.smooth = recipe.code is not None and recipe.code.smooth
         self.unchanged = recipe.guard(results)
         if recipe.uses_jax:

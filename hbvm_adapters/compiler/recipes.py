@@ -23,6 +23,7 @@ from .refusals import (
     Unfamiliar,
     Unrepeatable,
     Untraceable,
+    located,
     not_compiled,
 )
 from .signature import Signature
@@ -59,6 +60,7 @@ class Recipe:
     uses_jax: bool = False
     error: type[Untraceable] = Untraceable
     tape: Any = None
+    reason: str = ""
     _make_guard: Any = None
 
     def kernel(self) -> Kernel | None:
@@ -111,6 +113,7 @@ def recipe_for(
     passes = Passes(function, signature, insist)
     recipe = _traced(passes, function, signature, insist)
     recipe.tape, results = passes.trace.tape, passes.trace.outside.log.results
+    recipe.reason = passes.trace.reason
     size = sum(len(x) for x in results if type(x) is bytes)
     size = max(size, 8 * len(passes.trace.builder.numbers))
     if size <= _MOST_BYTES and not recipe.uses_jax and passes.trace.is_repeatable:
@@ -137,7 +140,7 @@ def _traced(
             staged = Staged(passes, function, signature)
             return Recipe(staged.reads, evaluator=staged, uses_jax=True)
     except Stop as stop:
-        reads, text = passes.trace.outside.log.reads, f"{stop.place() or ''}{stop}"
+        reads, text = passes.trace.outside.log.reads, f"{located(stop.places)}{stop}"
         error = Unfamiliar if stop.is_gap else Untraceable
         return Recipe(
             reads, text, error=Unrepeatable if isinstance(stop, Impure) else error

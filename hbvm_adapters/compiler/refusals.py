@@ -1,12 +1,22 @@
 """The ways in which tracing stops."""
 
+import itertools
 import linecache
 from enum import Enum, auto
 from typing import NamedTuple
 
 
 class Untraceable(TypeError):
-    """A function cannot be compiled. The text gives the user's line and the reason."""
+    """A function cannot be compiled. The text gives the user's line and the reason.
+
+    Attributes
+    ----------
+    fatal : bool
+        Whether ``jit=True`` raises this. If not, the function may well be pure, and
+        only the compiler falls short, so the run warns and goes on in Python.
+    """
+
+    fatal = True
 
 
 class Unrepeatable(Untraceable, ValueError):
@@ -41,17 +51,18 @@ class Place(NamedTuple):
         return heading + (f"    {source}\n" if source else "")
 
 
+def located(places: tuple[Place, ...]) -> str:
+    """Show the user's own call, and the line at fault if that is in a package."""
+    own = (place for place in places if "-packages" not in place.file)
+    return "".join(map(str, dict.fromkeys([*itertools.islice(own, 1), *places[:1]])))
+
+
 class Stop(Exception):
     """The trace does not go on. `places` are the calls under way, innermost first."""
 
     places: tuple[Place, ...] = ()
     # Whether the fault is the interpreter's, in what may be plain and pure Python.
     is_gap = False
-
-    def place(self) -> Place | None:
-        """Return the innermost line that is not a library's, if there is one."""
-        own = (place for place in self.places if "-packages" not in place.file)
-        return next(own, self.places[0] if self.places else None)
 
 
 class Refusal(Stop):
@@ -101,11 +112,6 @@ def gap(refusal: Refusal, applies: bool = True) -> Refusal:
 def not_compiled(error: Exception) -> Refusal:
     """Return the refusal of a use that a stand-in was not made for."""
     return Refusal(f"This is not compiled ({type(error).__name__}: {error}).")
-
-
-def side_effect(what: str) -> Refusal:
-    """Return the refusal of something that the user could notice was gone."""
-    return Refusal(f"It {what}, which compiled code would not do.")
 
 
 def memory() -> Refusal:

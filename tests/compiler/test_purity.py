@@ -95,13 +95,13 @@ def effects():  # noqa: C901
 
 
 @pytest.mark.parametrize("name", effects()[2])
-def test_side_effects_are_refused_or_dropped_and_never_happen(name, capsys, caplog):
+def test_side_effects_are_noted_or_dropped_and_never_happen(name, capsys, caplog):
     box, count, functions = effects()
     before = repr(box)
-    with pytest.raises(Untraceable, match="compiled code would not do"):
-        compiled(functions[name])
+    model = compiled(functions[name])
+    assert not model.exact and f"in {name}" in model.reason
     function = compiled(functions[name], insist=True)
-    assert function.kernel is not None
+    assert function.exact and function.kernel.address == model.kernel.address
     assert np.array_equal(function.slopes(TIMES, states(4)), -states(4))
     assert (repr(box), count(), COUNT, box.file.getvalue()) == (before, 0, 0, "")
     assert not capsys.readouterr().out and not caplog.records
@@ -198,12 +198,6 @@ def test_random_numbers_are_refused_and_not_drawn(fun, insist):
     assert generators() == before
 
 
-def writes_through_a_choice(t, y):
-    target = TIMES if y[0] > 0 else np.zeros(len(TIMES))
-    target[0] = 1
-    return y
-
-
 def loops_for_long(t, y):
     for _ in range(10**9):
         t += 1
@@ -228,7 +222,6 @@ def loops_for_long(t, y):
         (lambda t, y: y * len(open(__file__).read()), "open(", "not known to be pure"),  # noqa: SIM115
         (lambda t, y: y * y[4], "y[4]", "raises IndexError"),
         (lambda t, y: np.array(1j * y, float), "1j * y", "imaginary part"),
-        (writes_through_a_choice, "target[0] = 1", "outside itself"),
         (loops_for_long, "in range(10**9)", "too many operations"),
     ],
 )
@@ -297,9 +290,9 @@ def test_a_call_that_writes_to_its_argument_is_refused():
 def test_imports_are_few():
     code = """
 import sys, numpy as np
-from hbvm_adapters.tracing import Untraceable, compile_function
+from hbvm_adapters.compiler import Untraceable, compile_function
 try:
-    compile_function("fun", lambda t, y: print(t), 1, float, [()], insist=False)
+    compile_function("fun", lambda t, y: y[: int(t)], 1, float, [()], insist=False)
 except Untraceable:
     assert "llvmlite" not in sys.modules
 fun = lambda t, y: np.fft.fft(y).real

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..graph.nodes import ONE, ZERO, Builder, Table
-from ..refusals import Refusal
+from ..refusals import Refusal, located
 
 
 class Condition(NamedTuple):
@@ -108,7 +108,8 @@ class Trace:
         self.failure = ZERO
         self.budget = _MOST_INSTRUCTIONS
         self.tape: Any = None
-        self.depth = self.writes = 0
+        self.runs: list = []
+        self.writes, self.reason = 0, ""
         self.calls_unknown = self.is_seeded = False
         self.merges_objects = self.is_repeatable = True
         self.calls_python = self.foreign = self.strict_division = False
@@ -117,6 +118,17 @@ class Trace:
         self._tables: dict[tuple, Table] = {}
         self._literals: dict[str, int] = {"0.0": ZERO, "1.0": ONE}
         self._opposites = {ZERO: ONE, ONE: ZERO}
+
+    def approximate(self, reason: str) -> None:
+        """Note that the graph is only a model of the function, because of this line."""
+        if not self.reason:
+            places = tuple(run.place() for run in reversed(self.runs))
+            self.reason = located(places) + reason
+
+    def effect(self, what: str) -> None:
+        """Note a side effect, which is left out of the graph."""
+        if not self.insist:
+            self.approximate(f"It {what}.")
 
     def number(self, value: Any) -> int:
         """Return a reference to a real number of the user's.

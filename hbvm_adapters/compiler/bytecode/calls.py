@@ -104,6 +104,7 @@ def _call_object(function: Any, args: tuple, options: dict) -> Any:
     outside = current().outside
     value = function.value if type(function) is Object else None
     if type(value) is _CACHED:
+        current().approximate("It calls a function that has a cache.")
         return dispatch(outside.get("attribute", value, "__wrapped__"), args, options)
     if type(value) is np.vectorize:
         return library.vectorized(function, args, options)
@@ -124,6 +125,7 @@ def _call_numba(compiled: Any, args: tuple, options: dict) -> Any:
     types = str(getattr(compiled, "signatures", None) or getattr(compiled, "types", ""))
     if function is MISSING or any(x in types for x in ("float32", "complex64", "->f")):
         raise Unsupported("Only Numba's functions of doubles are compiled.")
+    trace.approximate("It calls Numba, whose rules are not Python's.")
     before, trace.strict_division = trace.strict_division, True
     try:
         if hasattr(compiled, "py_func"):
@@ -135,6 +137,8 @@ def _call_numba(compiled: Any, args: tuple, options: dict) -> Any:
 
 def _construct(kind: type, args: tuple, options: dict) -> Any:
     if issubclass(kind, BaseException):
+        if type(member(kind, "__init__")) is FunctionType:
+            current().effect("makes an exception that has a constructor")
         return Error(Raised(kind, args[0] if args and type(args[0]) is str else ""))
     if kind is SimpleNamespace and not args:
         return Instance(kind, Dict(dict(options)))
@@ -233,13 +237,13 @@ def _interpret(function: Function, args: tuple, options: dict) -> Any:
 
 def _finish(run: Run) -> Any:
     trace = run.trace
-    if trace.depth >= _DEEPEST:
+    if len(trace.runs) >= _DEEPEST:
         raise Refusal("Its calls are nested too deeply.")
-    trace.depth += 1
+    trace.runs.append(run)
     try:
         outcomes = run.finish()
     finally:
-        trace.depth -= 1
+        trace.runs.pop()
     if len(outcomes) > 1:
         raise Split(outcomes)
     trace.branch = outcomes[0].branch

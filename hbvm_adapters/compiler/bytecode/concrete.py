@@ -347,6 +347,8 @@ def _done(
 ) -> Any:
     trace = current()
     trace.is_repeatable = False
+    if not export.only_reads:
+        trace.approximate("It makes a call that is not followed, on constants.")
     result, slot = trace.tape.do((function, args, options), export.calls_back)
     if type(result) is Failure:
         raise Raised(result.kind, result.text)

@@ -99,9 +99,13 @@ class Run:
             elif not self._switch():
                 return
 
-    def _placed(self, stop: Any) -> Any:
+    def place(self) -> Place:
+        """Return the line that is running."""
         code, line = self.function.code, self.program.lines[min(self.pc, self._end) - 1]
-        stop.places += (Place(code.co_filename, line, code.co_name),)
+        return Place(code.co_filename, line, code.co_name)
+
+    def _placed(self, stop: Any) -> Any:
+        stop.places += (self.place(),)
         return stop
 
     def spend(self, instructions: int) -> None:

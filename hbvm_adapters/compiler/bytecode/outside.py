@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arithmetic.real import node
 from ..arithmetic.traced import NUMBERS, Traced, lift
-from ..refusals import NeedsJax, Refusal, Unsupported, memory, randomness, side_effect
+from ..refusals import NeedsJax, Refusal, Unsupported, memory, randomness
 from .branches import current
 from .names import (
     DESCRIPTORS,
@@ -104,9 +104,8 @@ class Outside:
         return remembered(value)
 
     def note_write(self, place: tuple, varies: bool = False) -> bool:
-        """Refuse a write to the user's objects, or note it; tell if it is news."""
-        if not current().insist:
-            raise side_effect("writes to something outside itself")
+        """Note a write to the user's objects, and tell if it is news."""
+        current().effect("writes to something outside itself")
         is_news = place not in self.written or (varies and not self.written[place])
         if is_news:
             self.written[place], self.has_news = varies, True
@@ -223,7 +222,8 @@ class Outside:
         """Return the stand-in of a Python function, to be interpreted."""
         read = self.log.read
         code = read("attribute", value, "__code__")
-        if current().insist and code.co_qualname.startswith("errstate.__call__."):
+        if code.co_qualname.startswith("errstate.__call__."):
+            current().effect("sets how NumPy treats errors")
             return self.get("attribute", value, "__wrapped__")
         cells: tuple = ()
         if code.co_freevars:

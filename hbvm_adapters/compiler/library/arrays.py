@@ -260,8 +260,8 @@ def _isscalar(element: Any) -> bool:
 
 @numpy()
 def _errstate(**settings: Any) -> Any:
-    if not (current().insist or {"ignore", "warn", None} >= {*settings.values()}):
-        raise Unsupported("Only an `np.errstate` that raises nothing is compiled.")
+    if not {"ignore", "warn", None} >= {*settings.values()}:
+        current().effect("sets how NumPy treats errors")
     return QUIET
 
 

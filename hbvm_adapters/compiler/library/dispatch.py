@@ -29,7 +29,7 @@ from ..bytecode.values import (
     is_traced,
     plain,
 )
-from ..refusals import Unsupported, gap, randomness, side_effect
+from ..refusals import Unsupported, gap, randomness
 from . import arrays, containers, elementwise, objects, pure
 from .registry import ON_DATA, ON_VALUES
 
@@ -73,8 +73,7 @@ def knows(function: Any) -> bool:
 
 
 def _dropped(what: str) -> Marker:
-    if not current().insist:
-        raise side_effect(what)
+    current().effect(what)
     return DROPPED
 
 
