@@ -123,6 +123,31 @@ def test_a_stored_solution_is_a_history(name, load):
     assert 2 * delay in result.t
 
 
+BOX = [(1, lambda t, y: y + [100, 0]), (1.01, lambda t, y: y - [100, 0])]
+# The arguments of `data/format2/write.py`, a later time, and the solution there.
+LATER = {
+    "box": (lambda t, y, z: [0, z[0, 0]], [30], {"impulses": BOX}, 50, [0, 1]),
+    "sawtooth": (lambda t, y, z, dz: -dz[0], [], {"neutral_delays": 0.1}, 2.93, -0.07),
+    "neves": (
+        lambda t, y, z: z[0],
+        [lambda t, y: t + 2 - y[0]],
+        {},
+        3.3,
+        2 * np.e**0.65,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_a_stored_run_goes_on_with_its_jumps(name):
+    file, (fun, delays, options, t_end, exact) = read("format2", name), LATER[name]
+    stored = again(file["stored"])
+    assert_allclose(stored.sol(file["t"]), file["y"], rtol=0, atol=1e-14)
+    span = stored.t[-1], t_end
+    later = solve_dde(fun, span, stored.sol, delays, rtol=1e-10, atol=1e-12, **options)
+    assert_allclose(later.y[:, -1], exact, atol=1e-9)
+
+
 def test_a_complex_run_that_continues_a_real_one():
     sol = delayed((1, 2), delayed((0, 1), 1.0).sol, y0=1j).sol
     t = np.array([-0.5, 0.5, 1.5])
