@@ -123,7 +123,7 @@ def test_a_stored_solution_is_a_history(name, load):
     assert 2 * delay in result.t
 
 
-BOX = [(1, lambda t, y: y + [100, 0]), (1.01, lambda t, y: y - [100, 0])]
+BOX = [(1, lambda t, y: np.add(y, [100, 0])), (1.01, lambda t, y: y - [100, 0])]
 # The arguments of `data/format2/write.py`, a later time, and the solution there.
 LATER = {
     "box": (lambda t, y, z: [0, z[0, 0]], [30], {"impulses": BOX}, 50, [0, 1]),

@@ -6,7 +6,7 @@ code never turns a value into a Python `bool`, `int` or `float`, and never asks 
 number of unknowns.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 Array: TypeAlias = Any
@@ -116,6 +116,12 @@ class Backend(Protocol):
 
     def dense_order(self, matrix: Array) -> float:
         """Count a matrix's rows; infinity if it is sparse or of no fixed size."""
+
+    def kron(self, terms: Sequence[tuple[Array, Array]], old: Factors) -> Array:
+        """Sum ``kron(J, X.T)`` over pairs (J, X), for `factor` with the same `old`."""
+
+    def solve_whole(self, factors: Factors, b: Array) -> Array:
+        """Solve with the factors of a `kron`, for the rows of `b` as one vector."""
 
     def factor(self, shift: complex, h: Scalar, matrix: Array, old: Factors) -> Factors:
         """Factor ``I - shift * h * matrix``."""

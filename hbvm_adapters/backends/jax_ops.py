@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from . import Array, Factors, Scalar, T
+from . import Array, Factors, Scalar, T, numpy_ops
 
 # Up to this many multiplications, a fused loop beats XLA's matrix product on a CPU.
 _SMALL_PRODUCT = 2048
@@ -163,6 +163,7 @@ def by_columns(block: Callable[[Array], Array], count: Scalar, old: Array) -> Ar
 
 trace: Any = jnp.trace
 dense_order = len
+kron = numpy_ops.kron
 
 
 def factor(shift: complex, h: Scalar, matrix: Array, old: Factors) -> Factors:
@@ -185,6 +186,10 @@ def solve(factors: Factors, b: Array) -> Array:
         return dot(factors, b)
     x = dot(factors, lax.complex(b[:, 0], b[:, 1]))
     return jnp.stack([x.real, x.imag], axis=1)
+
+
+def solve_whole(factors: Factors, b: Array) -> Array:
+    return solve(factors, b.reshape(-1, 1)).reshape(b.shape)
 
 
 def _invert(matrix: Array) -> Array:

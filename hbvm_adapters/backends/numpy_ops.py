@@ -3,7 +3,7 @@
 import contextlib
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -148,6 +148,12 @@ def dense_order(matrix: Array) -> float:
     return len(matrix) if isinstance(matrix, np.ndarray) else math.inf
 
 
+def kron(terms: Sequence[tuple[Array, Array]], old: Any) -> Array:
+    first, *others = (J[:, None, :, None] * X.T[None, :, None, :] for J, X in terms)
+    n, s, _, _ = first.shape
+    return sum(others, first).reshape(n * s, n * s)
+
+
 class LU:
     """The factors of a matrix: LAPACK's `lu` and `pivots`, or else SuperLU's."""
 
@@ -196,3 +202,7 @@ def solve(factors: LU, b: Array) -> Array:
     if factors.inverse is None:
         factors.inverse = lapack.dgetri(lu, pivots)[0]
     return factors.inverse.dot(b)
+
+
+def solve_whole(factors: LU, b: Array) -> Array:
+    return solve(factors, b.reshape(-1, 1)).reshape(b.shape)

@@ -41,11 +41,14 @@ class Factorization(NamedTuple):
         One for each block of the Schur form of X, unless there is `whole`.
     whole : factors or None
         Of ``I - X ⊗ hJ``.
+    is_whole : bool or None
+        Which of the two holds, if there is room for both, as in machine code.
     """
 
     shifted: Factors = None
     blocks: tuple[Factors, ...] = ()
     whole: Factors = None
+    is_whole: Scalar | None = None
 
     @property
     def size(self) -> int:
@@ -66,14 +69,26 @@ def factorize(
     shifted = ops.factor(method.zeta, h, J, old.shifted)
     if blended:
         return Factorization(shifted)
+
+    def whole() -> Factors:
+        matrix = ops.kron(_kronecker_terms(ops, method, linearization, h), old.whole)
+        return ops.factor(1.0, h, matrix, old.whole)
+
+    def by_blocks() -> tuple[Factors, ...]:
+        blocks = method.schur.blocks
+        pairs = zip(blocks, old.blocks or (None,) * len(blocks), strict=True)
+        return tuple(ops.factor(block.shift, h, J, spent) for block, spent in pairs)
+
+    if old.is_whole is not None:
+        return ops.branch(
+            linearization.delayed,
+            lambda: Factorization(shifted, old.blocks, whole(), True),
+            lambda: Factorization(shifted, by_blocks(), old.whole, False),
+        )
     limit = _WHOLE_SYSTEM if linearization.lagged is None else WHOLE_LAGGED_SYSTEM
     if ops.dense_order(J) * method.s <= limit:
-        matrix = _whole_matrix(ops, method, linearization, h)
-        return Factorization(shifted, (), ops.factor(1.0, h, matrix, old.whole))
-    blocks = method.schur.blocks
-    spent = old.blocks or (None,) * len(blocks)
-    factors = (ops.factor(b.shift, h, J, o) for b, o in zip(blocks, spent, strict=True))
-    return Factorization(shifted, tuple(factors))
+        return Factorization(shifted, (), whole())
+    return Factorization(shifted, by_blocks())
 
 
 def implicit_iteration(ops: Backend, method: Method, lu: Factorization) -> Iteration:
@@ -81,9 +96,6 @@ def implicit_iteration(ops: Backend, method: Method, lu: Factorization) -> Itera
 
     def theta(b: Array) -> Array:
         return ops.solve(lu.shifted, b)
-
-    def whole(residual: Array) -> Array:
-        return ops.solve(lu.whole, residual.reshape(-1, 1)).reshape(residual.shape)
 
     def by_blocks(residual: Array) -> Array:
         # Substitute backwards in the Schur form of X, which is stable for any s.
@@ -99,8 +111,15 @@ def implicit_iteration(ops: Backend, method: Method, lu: Factorization) -> Itera
         joined = ops.xp.concatenate(solved[::-1], axis=1)
         return ops.dot(joined, ops.constant(back, residual))
 
+    def newton(residual: Array) -> Array:
+        return ops.branch(
+            not lu.blocks if lu.is_whole is None else lu.is_whole,
+            lambda: ops.solve_whole(lu.whole, residual),
+            lambda: by_blocks(residual),
+        )
+
     if lu.blocks or lu.whole is not None:
-        return Iteration(by_blocks if lu.blocks else whole, theta)
+        return Iteration(newton, theta)
     blend = method.zeta * method.inverse.T
 
     def blended(eta: Array) -> Array:
@@ -125,19 +144,15 @@ def spectral_radius(ops: Backend, J: Array, like: Array) -> Scalar:
     return ops.loop(lambda state: state[1] < 6, multiply, start)[2]
 
 
-def _whole_matrix(
+def _kronecker_terms(
     ops: Backend, method: Method, linearization: Linearization, h: Scalar
-) -> Array:
-    def kron(J: Array, X: Array) -> Array:
-        size = len(J) * len(X)
-        return (J[:, None, :, None] * X[None, :, None, :]).reshape(size, size)
-
+) -> list[tuple[Array, Array]]:
+    """Return the terms of ``X ⊗ J``, in which a lagged part has an X of its own."""
     J, _, lag, lagged = linearization
-    X = ops.constant(method.X, J)
+    X = ops.constant(method.X.T, J)
     if lagged is None:
-        return kron(J, X)
+        return [(J, X)]
     fraction = lag / ops.select(h == 0, 1.0, h)
     c = ops.xp.maximum(ops.constant(method.nodes, J) - fraction, 0)
     project = ops.constant(method.project.high, J)
-    shifted = ops.dot(value_basis(ops, c, method.s), project).T
-    return kron(J, X) + kron(lagged, shifted - X)
+    return [(J, X), (lagged, ops.dot(value_basis(ops, c, method.s), project) - X)]

@@ -202,6 +202,27 @@ def test_factors(backend, n, shift, m):
     assert_allclose(x - 0.5 * shift * J @ x, b, atol=1e-9)
 
 
+@pytest.mark.parametrize(("n", "s"), [(1, 1), (3, 4), (7, 10)])
+def test_factors_of_a_sum_of_kronecker_products(n, s):
+    A, B, X, Y, b = (
+        numbers(*shape, seed)
+        for seed, shape in enumerate([(n, n), (n, n), (s, s), (s, s), (n, s)])
+    )
+
+    def whole(ops, A, B, old, b):
+        factors = ops.factor(1.0, 0.1, ops.kron([(A, X), (B, Y)], old), old)
+        return ops.solve_whole(factors, b)
+
+    def example(n):
+        zeros, rows = Matrix(np.zeros((n, n))), np.zeros((n, s))
+        return rows, (zeros, zeros, LU(n, False, s), rows)
+
+    program = Program(lambda ops, _, x: whole(ops, *x), example)
+    given = *(Matrix(np.asfortranarray(x)) for x in (A, B)), LU(n, False, s), b
+    for x in program(b, given, n, WorkSpace()), whole(numpy_ops, A, B, None, b):
+        assert_allclose(x - 0.1 * (A @ x @ X + B @ x @ Y), b, atol=1e-11)
+
+
 @pytest.mark.parametrize("backend", ["numpy", "jax", "native"])
 @pytest.mark.parametrize("n", [3, 70])
 def test_a_singular_matrix_gives_no_finite_solution(backend, n):

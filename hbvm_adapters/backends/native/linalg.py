@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .arrays import (
     address,
     allocate,
     in_memory,
+    joined,
     scalar,
     stored,
     write,
@@ -36,20 +37,21 @@ class Matrix(Shared):
 
 
 class LU(Shared):
-    """Room for the factors of a real or a complex matrix of order `n`.
+    """Room for the factors of a real or a complex matrix of order ``n * width``.
 
     In units of a double: the address of LAPACK's routine or 0, n for the pivots, and
     the factors, in which the diagonal of U is replaced by its reciprocal.
     """
 
-    def __init__(self, n: int, is_complex: bool) -> None:
+    def __init__(self, n: int, is_complex: bool, width: int = 1) -> None:
+        n *= width
         super().__init__(np.zeros(1 + n + n * n * (1 + is_complex)))
-        self.is_complex = is_complex
+        self.is_complex, self.width = is_complex, width
         if n >= _LAPACK_ORDER:
             self.array[:1].view(np.uint64)[0] = _lapack("dz"[is_complex] + "getrf")
 
     def borrow(self, code: Staging, pointer: str) -> "StagedLU":
-        return StagedLU(code, pointer, self.is_complex)
+        return StagedLU(code, pointer, self.is_complex, self.width)
 
 
 @cache
@@ -69,6 +71,14 @@ def _lapack(name: str) -> int:
 def _entry(code: Function, pointer: str, i: str, j: str, kind: str = "double") -> str:
     column = code.value(f"mul i64 {j}, %n")
     return code.offset(pointer, code.value(f"add i64 {column}, {i}"), kind)
+
+
+def _nested(code: Function, counts: list[Any], body: Callable[..., None]) -> None:
+    """Call `body` with the counters of loops within one another."""
+    if not counts:
+        return body()
+    code.repeat(0, counts[0], lambda i: _nested(code, counts[1:], partial(body, i)))
+    return None
 
 
 class StagedMatrix(Borrowed):
@@ -100,6 +110,17 @@ class StagedMatrix(Borrowed):
             return (self._sum(term),)
 
         return stored(Staged(code, N, vector.lanes, make))
+
+    def add(self, other: "StagedMatrix") -> "StagedMatrix":
+        """Add another matrix to this one, in place."""
+        code = self.code
+
+        def entry(j: str, i: str) -> None:
+            x = code.value(f"fadd double {self._load(i, j)}, {other._load(i, j)}")
+            code.do(f"store double {x}, ptr {_entry(code, self.pointer, i, j)}")
+
+        _nested(code, [N, N], entry)
+        return self
 
     def fill(self, block: Callable[[Any], Staged]) -> None:
         """Set all the columns, as in `Backend.by_columns`."""
@@ -134,18 +155,53 @@ class StagedMatrix(Borrowed):
 class StagedLU(Borrowed):
     """The generated code's view of an `LU`."""
 
-    def __init__(self, code: Staging, pointer: str, is_complex: bool) -> None:
+    def __init__(
+        self, code: Staging, pointer: str, is_complex: bool, width: int
+    ) -> None:
         super().__init__(code, pointer)
-        self._routines = _Complex if is_complex else _Real
+        self._routines, self._width = _Complex if is_complex else _Real, width
+        self._order = code.value(f"mul i64 {N}, {width}")
 
     def _call(self, name: str, parameters: dict[str, str]) -> None:
         module, symbol = self.code.module, name + self._routines.__name__
-        parameters = {"ptr %factors": self.pointer, **parameters, "i64 %n": N}
+        parameters = {"ptr %factors": self.pointer, **parameters, "i64 %n": self._order}
         if symbol not in module.functions:
             function = Function(module, symbol, ", ".join(parameters), "private")
             getattr(self._routines(function), name)()
         typed = [f"{key.split()[0]} {value}" for key, value in parameters.items()]
         self.code.do(f"call void @{symbol}({', '.join(typed)})")
+
+    def kron(self, terms: list[tuple[StagedMatrix, Staged]]) -> StagedMatrix:
+        """Do `Backend.kron`, in the place of the factors."""
+        code, s = self.code, self._width
+        matrix = code.offset(code.offset(self.pointer, 1), self._order)
+
+        def linear(a: str, factor: Any, b: str) -> str:
+            return code.value(f"add i64 {code.value(f'mul i64 {a}, {factor}')}, {b}")
+
+        def entry(j: str, b: str, i: str, a: str) -> None:
+            total = literal(0.0)
+            for J, X in terms:
+                if X.memory is None:  # s is 1
+                    (x,) = X.row()
+                else:
+                    at = code.offset(address(code, X.memory, b), a)
+                    x = code.value(f"load double, ptr {at}")
+                total = code.intrinsic("fmuladd", "double", J._load(i, j), x, total)
+            index = linear(linear(j, s, b), self._order, linear(i, s, a))
+            code.do(f"store double {total}, ptr {code.offset(matrix, index)}")
+
+        _nested(code, [N, s, N, s], entry)
+        return StagedMatrix(code, matrix)
+
+    def solve_whole(self, b: Staged) -> Staged:
+        """Do `Backend.solve_whole`. Each entry takes a vector, as a row of `solve`."""
+        code, s = self.code, self._width
+        memory = allocate(code, N, s * LANES)
+        write([(memory, joined([(b, np.arange(s).repeat(LANES).tolist())], s * LANES))])
+        self._call("solve", {"ptr %b": memory.pointer, "i64 %pitch": str(LANES)})
+        solved = in_memory(code, N, s * LANES, memory)
+        return stored(joined([(solved, range(0, s * LANES, LANES))], s))
 
     def factor(self, real: Staged, imaginary: Staged, matrix: StagedMatrix) -> None:
         """Factor ``I - shift * matrix``, given the parts of the shift."""

@@ -174,6 +174,12 @@ class NativeOps:
     def dense_order(self, matrix: Array) -> float:
         return math.inf
 
+    def kron(self, terms: Sequence[tuple[Array, Array]], old: Factors) -> Array:
+        return old.kron([(J, stored(self._lift(X))) for J, X in terms])
+
+    def solve_whole(self, factors: Factors, b: Array) -> Array:
+        return factors.solve_whole(b)
+
     def factor(self, shift: complex, h: Scalar, matrix: Array, old: Factors) -> Factors:
         old.factor(self._lift(shift.real * h), self._lift(shift.imag * h), matrix)
         return old

@@ -23,7 +23,7 @@ def write(name, fun, t_end, history, delays, **options):
     Path(sys.argv[1], f"{name}.pickle").write_bytes(data)
 
 
-box = [(1, lambda t, y: y + [100, 0]), (1.01, lambda t, y: y - [100, 0])]
+box = [(1, lambda t, y: np.add(y, [100, 0])), (1.01, lambda t, y: y - [100, 0])]
 write("box", lambda t, y, z: [0, z[0, 0]], 2, [0, 0], [30], impulses=box)
 write("sawtooth", lambda t, y, z, dz: -dz[0], 1.03, np.positive, [], neutral_delays=0.1)
 write("neves", lambda t, y, z: z[0], 3, 0.5, [lambda t, y: t + 2 - y[0]], y0=1)
