@@ -1,0 +1,337 @@
+"""Where functions along a step first change sign.
+
+A step's solution is a polynomial, so a smooth function of it is nearly one. The
+function's Legendre series on an interval tells whether its samples resolve it, and
+bounds it between them. So a pair of roots is found even if no sample lies between the
+two, and an interval is subdivided until a fast oscillation is resolved.
+
+The functions are *guards*: each is signed so as to be positive until its root.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from math import inf
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..backends import Array, Backend, Scalar
+
+Guards: TypeAlias = Callable[[Array], Array]
+"""Maps points (k,) to the values there of m functions, (m, k)."""
+
+NODES = (1 - np.cos(np.pi * np.arange(16) / 15)) / 2
+"""The fractions of an interval at which it is sampled. A *cell* lies between two."""
+
+_EPS = float(np.finfo(float).eps)
+# The last terms of a series stand for all that it leaves out. They must be this small
+# beside the other terms, or else beside the function's distance from zero.
+_TAIL = 3
+_RESOLVED, _REMOTE = 1e-3, 1e-6
+# What is not resolved on this part of the whole interval is a jump, or noise.
+_FINEST = 2.0**-20
+
+
+class Root(NamedTuple):
+    """The first place where any of some guards becomes negative.
+
+    Attributes
+    ----------
+    at : float
+        The first point at which it is no longer positive. Infinite if there is none.
+    rows : array, shape (m,)
+        1 for each guard that has this root, and 0 for the others.
+    immediate : bool
+        Whether these guards have never been above their noise. Then they do not change
+        sign, but take one, and `at` is where they leave the noise.
+    beyond : float
+        A point soon after `at`, at which they are below their noise.
+    """
+
+    at: Scalar
+    rows: Array
+    immediate: Scalar
+    beyond: Scalar
+
+
+class _Search(NamedTuple):
+    """The interval to sample next, or the cell in which some guards are `falling`.
+
+    `first` and `last` are their values at its ends, and `peak` their largest so far.
+    `resume` is the end of the interval that this one is a cell of.
+    """
+
+    low: Scalar
+    high: Scalar
+    resume: Scalar
+    noise: Array
+    peak: Array
+    falling: Array
+    first: Array
+    last: Array
+    found: Scalar = False
+
+
+def first_root(
+    ops: Backend,
+    guards: Guards,
+    low: Scalar,
+    high: Scalar,
+    noise: Array,
+    resolution: Scalar,
+) -> Root:
+    """Find where any of the `guards` first becomes negative, from `low` up to `high`.
+
+    Parameters
+    ----------
+    ops : Backend
+    guards : callable
+        It is given 16 points at a time, or one. NaN counts as positive.
+    low, high : float
+    noise : array, shape (m,)
+        The rounding error of each guard, as far as it is known. A guard has a sign only
+        where it is larger than this, and than the noise that its samples show.
+    resolution : float
+        The distance below which points need not be told apart. It must be positive.
+    """
+
+    def finite(points: Array) -> Array:
+        values = guards(points)
+        return ops.xp.where(abs(values) < inf, values, ops.xp.where(values < 0, -1, 1))
+
+    cell = _isolate(ops, finite, low, high, noise, resolution)
+
+    def locate() -> Root:
+        silent = ops.xp.where(cell.peak > cell.noise, 0.0, cell.falling)
+        return ops.branch(
+            ops.largest(silent) > 0,
+            lambda: Root(cell.low, silent, True, cell.high),
+            lambda: _polish(ops, finite, cell, resolution),
+        )
+
+    return ops.branch(cell.found, locate, lambda: Root(inf, cell.falling, False, inf))
+
+
+def _isolate(
+    ops: Backend,
+    guards: Guards,
+    start: Scalar,
+    end: Scalar,
+    noise: Array,
+    resolution: Scalar,
+) -> _Search:
+    """Sample interval after interval, up to a cell that holds the first root alone."""
+    xp, tables = ops.xp, _tables()
+    spacing = resolution + _EPS * ops.maximum(abs(start), abs(end))
+    finest = ops.maximum(_FINEST * (end - start), 1024 * spacing)
+
+    def examine(old: _Search) -> _Search:
+        width = old.high - old.low
+        values = guards(old.low * (1 - NODES) + old.high * NODES)
+        terms = abs(ops.dot(values, tables.series))
+        variation, tail = ops.dot(terms, tables.varying), ops.dot(terms, tables.tail)
+        least = -ops.largest_by_row(-values)
+        # The values are rounded, and so are the points.
+        noise = old.noise + 8 * _EPS * abs(least)
+        noise = noise + variation * (8 * _EPS + spacing / (width + spacing))
+        excess = tail - noise - xp.maximum(_RESOLVED * variation, _REMOTE * least)
+        resolved = ops.largest(excess) <= 0
+
+        def onward() -> _Search:
+            high = ops.select(old.high < old.resume, old.resume, old.high + 2 * width)
+            high = ops.minimum(ops.maximum(high, old.high + spacing), end)
+            peak = xp.maximum(old.peak, ops.largest_by_row(values))
+            return old._replace(low=old.high, high=high, peak=peak)
+
+        def by_cells() -> _Search:
+            rough = xp.where((excess > 0) | (width < 64 * spacing), 1.0, 0.0)
+            change = ops.dot(values, tables.change)
+            rise, fall = (ops.total(xp.maximum(x, 0.0)) for x in (change, -change))
+            # A jump goes one way, and noise both.
+            seen = xp.where(excess > 0, xp.minimum(rise, fall), 0.0)
+            new = old._replace(noise=xp.maximum(old.noise, seen))
+            return _first_cell(
+                ops,
+                new,
+                values,
+                terms,
+                xp.maximum(noise, seen),
+                rough,
+                lambda: onward()._replace(noise=new.noise),
+            )
+
+        def subdivide() -> _Search:
+            return old._replace(high=old.low + 0.25 * width, resume=old.low)
+
+        remote = ops.largest(variation + tail - ops.dot(values, tables.mean)) < 0
+        return ops.branch(
+            resolved & remote,
+            onward,
+            lambda: ops.branch(resolved | (width <= finest), by_cells, subdivide),
+        )
+
+    zero = xp.where(noise < 0, 1.0, 0.0)
+    return ops.loop(
+        lambda search: ops.negate(search.found) & (search.low < end),
+        examine,
+        _Search(start, end, start, noise, zero, zero, zero, zero),
+    )
+
+
+def _first_cell(
+    ops: Backend,
+    search: _Search,
+    values: Array,
+    terms: Array,
+    noise: Array,
+    rough: Array,
+    otherwise: Callable[[], _Search],
+) -> _Search:
+    """Go to the first cell in which a guard may be negative, if there is one.
+
+    On a cell, a series is within a known margin of the cubic that has its values and
+    slopes at the ends, and that cubic lies between its four Bézier control points. Of a
+    `rough` guard only the samples are known.
+    """
+    xp, tables = ops.xp, _tables()
+    left, right = values[:, :-1], values[:, 1:]
+    second, third = ops.dot(values, tables.second), ops.dot(values, tables.third)
+    margin, band, blind = ops.dot(terms, tables.margin), noise[:, None], rough[:, None]
+    doubtful = (xp.minimum(second, third) - margin < -4 * band) & (blind == 0)
+    suspect = (xp.minimum(left, right) < -band) | doubtful
+    start = -ops.largest(xp.where(suspect, -NODES[None, :-1], -inf))
+
+    def enter() -> _Search:
+        def there(a: Array) -> Array:
+            return ops.largest_by_row(xp.where(start == NODES[None, :-1], a, -inf))
+
+        descent = xp.minimum(xp.minimum(left - second, second - third), third - right)
+        top = xp.maximum(xp.maximum(second, third) + margin, left)
+        single = (descent > 2 * margin) | (top <= 4 * band) | (blind > 0)
+        falls = ((right < -band) & single) | (left < -band)
+        falling = there(xp.where(falls, 1.0, 0.0))
+        found = ops.largest(there(xp.where(suspect, 1.0, 0.0)) - falling) <= 0
+        stop = -ops.largest(xp.where(start < NODES, -NODES, -inf))
+        before = xp.where(start >= NODES[None], values, -inf)
+        return _Search(
+            search.low * (1 - start) + search.high * start,
+            search.low * (1 - stop) + search.high * stop,
+            ops.maximum(search.resume, search.high),
+            xp.where(found, noise, search.noise),
+            xp.maximum(search.peak, ops.largest_by_row(before)),
+            xp.where(found, falling, 0.0),
+            there(left),
+            there(right),
+            found,
+        )
+
+    return ops.branch(start < inf, enter, otherwise)
+
+
+class _Bracket(NamedTuple):
+    """The `new` point and an `old` one across the root, with the guards' least values.
+
+    `values` are those of all guards at the later of the two. The next point is at
+    `fraction` of the way from the new to the old.
+    """
+
+    new: Scalar
+    old: Scalar
+    at_new: Scalar
+    at_old: Scalar
+    values: Array
+    fraction: Scalar
+
+
+def _polish(ops: Backend, guards: Guards, cell: _Search, resolution: Scalar) -> Root:
+    """Close in on the root in a cell.
+
+    This is Chandrupatla's method (Advances in Engineering Software 28, 1997): inverse
+    quadratic interpolation where that is monotonic, and otherwise bisection.
+    """
+    select = ops.select
+
+    def least(values: Array) -> Scalar:
+        return -ops.largest(ops.xp.where(cell.falling > 0, -values, -inf))
+
+    def ratio(a: Scalar, b: Scalar) -> Scalar:
+        return a / select(b == 0, inf, b)
+
+    def tolerance(x: _Bracket) -> Scalar:
+        return resolution + _EPS * ops.minimum(abs(x.new), abs(x.old))
+
+    def narrow(x: _Bracket) -> _Bracket:
+        inset = ops.minimum(0.6 * tolerance(x) / abs(x.old - x.new), 0.5)
+        fraction = ops.minimum(ops.maximum(x.fraction, inset), 1 - inset)
+        a = x.new + fraction * (x.old - x.new)
+        values = guards(a + np.zeros(1))[:, 0]
+        fa = least(values)
+        same = (fa > 0) == (x.at_new > 0)
+        b, fb = select(same, x.old, x.new), select(same, x.at_old, x.at_new)
+        c, fc = select(same, x.new, x.old), select(same, x.at_new, x.at_old)
+        xi, phi = ratio(a - b, c - b), ratio(fa - fb, fc - fb)
+        monotonic = (phi * phi < xi) & ((1 - phi) * (1 - phi) < 1 - xi)
+        quadratic = ratio(fa, fb - fa) * ratio(fc, fb - fc)
+        quadratic += ratio(c - a, b - a) * ratio(fa, fc - fa) * ratio(fb, fc - fb)
+        values = select(fa > 0, x.values, values)
+        return _Bracket(a, b, fa, fb, values, select(monotonic, quadratic, 0.5))
+
+    first, last = least(cell.first), least(cell.last)
+    inside = first > 0
+    x = ops.loop(
+        lambda x: (abs(x.old - x.new) > tolerance(x)) & (x.at_new != 0),
+        narrow,
+        _Bracket(
+            cell.low,
+            select(inside, cell.high, cell.low),
+            first,
+            last,
+            select(inside, cell.last, cell.first),
+            ratio(first, first - last),
+        ),
+    )
+    rows = ops.xp.where(x.values <= cell.noise, cell.falling, 0.0)
+    return Root(select(x.at_new > 0, x.old, x.new), rows, False, cell.high)
+
+
+class _Tables(NamedTuple):
+    """What multiplies the samples, or for the last three the sizes of the terms."""
+
+    series: Array
+    mean: Array
+    change: Array
+    second: Array
+    third: Array
+    varying: Array
+    tail: Array
+    margin: Array
+
+
+@cache
+def _tables() -> _Tables:
+    count, widths = len(NODES), np.diff(NODES)
+    identity = np.eye(count)
+    values = legendre.legval(2 * NODES - 1, identity)
+    slopes = 2 * legendre.legval(2 * NODES - 1, legendre.legder(identity))
+    left, right = values[:, :-1], values[:, 1:]
+    second = left + slopes[:, :-1] * widths / 3
+    third = right - slopes[:, 1:] * widths / 3
+    # Moving both inner control points by 1 moves the cubic by 3 x (1 - x).
+    x = np.linspace(0, 1, 17)[1:-1, None, None]
+    cubic = (1 - x) ** 3 * left + x**3 * right
+    cubic += 3 * x * (1 - x) * ((1 - x) * second + x * third)
+    exact = legendre.legval(2 * (NODES[:-1] + x[:, 0] * widths) - 1, identity)
+    margin = (abs(exact.swapaxes(0, 1) - cubic) / (3 * x * (1 - x))).max(axis=0)
+    degrees, series = np.arange(count), np.linalg.inv(values)
+    tail = 1.0 * (degrees >= count - _TAIL)
+    return _Tables(
+        series,
+        series[:, 0].copy(),
+        np.diff(identity),
+        series @ second,
+        series @ third,
+        1.0 * (degrees > 0),
+        tail,
+        margin + tail[:, None],
+    )
