@@ -1,5 +1,6 @@
 """Model problems, with their invariants and closed forms."""
 
+import ctypes
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -243,3 +244,13 @@ STIFF = {
     "van_der_pol": (van_der_pol, 2.0, [2.0, 0]),
     "hires": (hires, 321.8122, [1.0, 0, 0, 0, 0, 0, 0, 0.0057]),
 }
+
+
+_call = ctypes.PYFUNCTYPE(*[ctypes.py_object] * 3)(
+    ("PyObject_CallObject", ctypes.pythonapi)
+)
+
+
+def hidden(function):
+    """Call a function through C, so that there can be no model of it."""
+    return lambda *arguments: _call(function, arguments)

@@ -121,12 +121,13 @@ class Configuration:
         """Return the policy for the next steps."""
         options, source, nodes = self._options, self._jacobian, self.nodes
         rigid = options.scheme.round_off or (compiled and not options.fixed_step)
-        traced = self._problem.switches
+        kernel = self._problem.model.kernel
+        traced = kernel and self._problem.switches
         return Policy(
             may_switch=options.iteration == "auto" and self.obstacle is None,
             may_damp=options.damping == "auto",
             may_relax=True,
-            jacobian_cost=source.cost(traced and traced.kernel.cost),
+            jacobian_cost=source.cost(kernel and kernel.cost),
             constant_jacobian=source.constant is not None,
             # The loop finds a traced jump by itself, but cannot slide on it.
             may_search=traced is None or traced.analysis.may_chatter,

@@ -212,6 +212,8 @@ def _loop(settings: Settings, ops: Any, first: State, both: tuple) -> State:
     given, delayed = both
     limits, record, notes = given.limits, given.record, delayed.notes
 
+    may_jump = notes[Note.MAY_JUMP]
+
     def is_due(state: State) -> Scalar:
         t = state.position.t
         return notes[Note.IMPULSE] <= t + margin(ops, limits.t0, t)
@@ -238,7 +240,8 @@ def _loop(settings: Settings, ops: Any, first: State, both: tuple) -> State:
         return ops.branch(may & is_due(end), lambda: jump(end), lambda: end)
 
     def goes_on(state: State) -> Scalar:
-        halted = delayed.kernels.jump.declined()
+        # If an impulse has changed what the slope depends on, the loop must return.
+        halted = delayed.kernels.jump.declined() | (notes[Note.MAY_JUMP] != may_jump)
         return is_running(state, limits) & proceed(state) & ops.negate(halted)
 
     return ops.loop(goes_on, run, first)
@@ -271,8 +274,8 @@ class DelayMachine(Machine):
     """Takes the steps of a delay problem, and writes them straight into its past."""
 
     def __init__(self, problem: Any) -> None:
-        super().__init__(problem.compiler, problem.jacobian)
-        self._problem, self._rest, self._pace = problem, 0, math.inf
+        super().__init__(problem)
+        self._rest, self._pace = 0, math.inf
         problem.notes[Note.DIVERGENCES] = _DIVERGENCES
 
     @property
@@ -305,8 +308,8 @@ class DelayMachine(Machine):
     def _call(
         self, settings: Settings, limits: Limits, state: State, budget: Budget
     ) -> tuple[State, Steps | None]:
-        problem, kernel = self._problem, self._slopes.compiled.kernel
-        past, compiled = problem.past, problem.compiler.past
+        problem, kernel = self._problem, self._kernel()
+        past, compiled = problem.past, problem.model.past
         _, n, width = past.record.gamma.shape
         most = min(_MOST_ROWS, _MOST_NUMBERS // (n * width) + 1)
         past.settle(state.position.t)
@@ -332,9 +335,9 @@ class DelayMachine(Machine):
         before = state._replace(rows=first)
         state = program(before, (given, delayed), n, self._work)
         self._rest_if_hampered(before, state)
-        self._slopes.count += callees.slopes.evaluations
+        self._finish(callees.slopes)
         past.adopt(state.rows - first)
-        problem.compiler.raise_error()
+        problem.model.raise_error()
         problem.on_switch = state.trial.after_switch
         if state.status == Status.CUT:
             problem.cut = Stop(problem.notes.item(Note.CHECKED))

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from ..backends import Array, Scalar
 from ..backends.native import machine
+from ..backends.native.callback import Callback
 from ..backends.native.callee import Callee
 from ..backends.native.linalg import LU, Matrix
 from ..backends.native.program import Program, WorkSpace
@@ -23,8 +24,6 @@ from ..engine.partition import Partition
 from ..engine.refine import refined
 from ..engine.span import Span, span_between
 from ..engine.state import Limits, Record, Settings, State, Trial, at_rest, blank_record
-from ..equations.jacobian import JacobianSource
-from ..equations.model import Compiler
 from ..equations.steps import Refinement, Steps
 
 # A call cannot be interrupted, so it stops after about this many nanoseconds. They are
@@ -198,11 +197,28 @@ def _refiner(s: int, processor: machine.Processor) -> Program:
 
 
 class Machine:
-    """Takes the steps of a problem whose function is compiled, many to a call."""
+    """Takes a problem's steps: many to a call on a model, and one on a callback.
 
-    def __init__(self, compiler: Compiler, source: JacobianSource) -> None:
-        self._compiler, self._slopes, self._source = compiler, compiler.slopes, source
+    The user's own function must not be called ahead of the step that is handed over,
+    since an event may end the run there, or change what the function reads.
+    """
+
+    def __init__(self, problem: Any) -> None:
+        self._problem, self._model = problem, problem.model
         self._work, self._nanoseconds = WorkSpace(), _FIRST_CALL
+        self._callback: Callback | None = None
+
+    def _kernel(self) -> Any:
+        if self._model.kernel is None and self._callback is None:
+            n = self._problem.jacobian.n
+            self._callback = Callback(self._problem.called_back, n, n)
+        return self._model.kernel or self._callback
+
+    def _finish(self, callee: Callee) -> None:
+        if isinstance(callee.kernel, Callback):
+            callee.kernel.raise_error()
+        else:
+            self._model.count(callee.evaluations)
 
     def slow_down(self, nanoseconds: float = _QUICKEST_STEP) -> None:
         """Take few steps ahead, since the last have been thrown away."""
@@ -212,24 +228,21 @@ class Machine:
         self, settings: Settings, limits: Limits, state: State, most_steps: float
     ) -> tuple[State, Steps | None]:
         """Call the loop once."""
-        budget = self._budget(self._slopes.compiled.kernel.cost, state, most_steps)
-        before, state = state, state._replace(rows=0)
+        most_steps = 1 if self._model.kernel is None else most_steps
+        budget = self._budget(self._kernel().cost, state, most_steps)
+        state = state._replace(rows=0)
         if state.jacobian is not None:
             state = state._replace(jacobian=_lent(settings, state.jacobian))
         state, steps = self._call(settings, limits, state, budget)
         if (kept := state.jacobian) is not None:
             plain = kept.linearization._replace(J=kept.linearization.J.array)
             state = state._replace(jacobian=kept._replace(linearization=plain))
-        if steps is None or self._compiler.agrees(steps):
-            return state, steps
-        return before._replace(
-            jacobian=state.jacobian and state.jacobian._replace(stale=True)
-        ), None
+        return state, steps
 
     def _call(
         self, settings: Settings, limits: Limits, state: State, budget: Budget
     ) -> tuple[State, Steps | None]:
-        kernel, (n, s) = self._slopes.compiled.kernel, state.position.gamma.shape
+        kernel, (n, s) = self._kernel(), state.position.gamma.shape
         rows = budget.rows + 1
         times, y, gamma = (
             np.empty((3, rows)),
@@ -237,10 +250,10 @@ class Machine:
             np.empty((rows, n, s)),
         )
         record = Record(*map(Table, (*times, y, gamma)))
-        callees = Callees.of(settings, kernel, self._compiler.switches)
+        callees = Callees.of(settings, kernel, self._model.switches)
         program = _program(settings, machine.processor())
         state = program(state, Given(limits, callees, record, budget), n, self._work)
-        self._slopes.count += callees.slopes.evaluations
+        self._finish(callees.slopes)
         if not (count := state.rows):
             return state, None
         times[0, count], y[count] = state.position.t, state.position.y
@@ -267,7 +280,7 @@ class Machine:
         )
         finer, callee = (
             np.empty((stop - first, n, 2 * s)),
-            Callee(self._slopes.compiled.kernel),
+            Callee(self._kernel()),
         )
         given = _Unrefined(
             t,
@@ -280,7 +293,7 @@ class Machine:
             stop - first,
         )
         done = _refiner(s, machine.processor())(0, given, n, self._work)
-        self._slopes.count += callee.evaluations
+        self._finish(callee)
         return finer[:done]
 
     def _budget(self, cost: float, state: State, most_steps: float) -> Budget:
@@ -296,7 +309,7 @@ class Machine:
             math.ceil(rows),
             nanoseconds / cost,
             0.05 * s * n**3 / cost,
-            not self._source.needs_python,
+            not self._problem.jacobian.needs_python,
         )
 
 

@@ -134,7 +134,8 @@ class Remedies:
         allowed = self.allowed(y, state.atol)
         point: Any = problem, moment_later(problem, t, y, allowed, h), y, allowed, h
         traced = (
-            problem.switches is not None and problem.switches.state_modes is not None
+            problem.model.kernel is not None
+            and problem.switches.state_modes is not None
         )
         if traced and problem.sliding is None and (found := find_sliding(*point)):
             problem.slide(found)

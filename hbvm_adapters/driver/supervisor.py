@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..engine.loop import integrate
 from ..engine.reject import reject, shrunk
 from ..engine.span import Stop
 from ..engine.state import Limits, Settings, State, Status, Strategy, Trial, at_rest
+from ..equations.confirmation import Confirmation
 from ..equations.failure import Cause, Roughness, StepFailure
 from ..equations.output import Step
 from ..equations.problem import Problem
@@ -30,6 +32,8 @@ from .watchdog import Alarm, Watchdog
 _END_OF_TIME = 1e305
 # While steps go on failing, the watchdog is asked after this many attempts.
 _ATTEMPTS_PER_CALL = 100
+# The failures that a wrong model can cause.
+_OF_THE_SLOPE = Cause.NONFINITE, Cause.TOO_SMALL, Cause.FIXED_STEP
 
 
 class Supervisor:
@@ -48,6 +52,10 @@ class Supervisor:
     state : State
     max_step : float
         May be changed between calls.
+    stepwise : bool
+        Set by a host that hands over one step at a time. While `confirmation` is
+        pending, it must have each confirmed first, and `rewind` to one that is not.
+    confirmation : Confirmation
     remedies : Remedies
     """
 
@@ -60,7 +68,9 @@ class Supervisor:
         report: Callable[[str], None] = warn,
     ) -> None:
         self.problem, self.options, self.t0 = problem, options, t0
-        self.max_step = options.max_step
+        self.max_step, self.stepwise = options.max_step, False
+        self.confirmation = Confirmation(problem, t0, options.rtol, options.atol)
+        self._machine: Any = None
         self.remedies = Remedies(problem, options, t0, report)
         self._configuration = Configuration(options, problem)
         self._watchdog = Watchdog(t0, self._configuration.obstacle is not None)
@@ -90,6 +100,19 @@ class Supervisor:
             factorizations += int(kept.factorizations)
         return jacobians * (self.problem.jacobian.constant is None), factorizations
 
+    @property
+    def machine(self) -> Any:
+        """The `Machine` that takes the steps, if they can be machine code."""
+        if not self.problem.model.has_native_loop:
+            return None
+        if hasattr(self.problem, "machine"):
+            return self.problem.machine()
+        if self._machine is None:
+            from .machine import Machine
+
+            self._machine = Machine(self.problem)
+        return self._machine
+
     def restart(self, t: float, y: Array) -> None:
         """Go on from an unrelated state."""
         self._move(t, y)
@@ -105,34 +128,58 @@ class Supervisor:
 
     def rewind(self, step: Step) -> None:
         """Go back to the start of one of the steps that `advance` has last returned."""
-        self.restart(step.t, step.y)
+        self.restart(step.t, np.array(step.y))
+        self.problem.discard(step.t)
         self.state = self.state._replace(
             position=self.state.position._replace(t_low=step.t_low),
             controller=Controller(abs(step.h)),
             strategy=self._before.strategy,
         )
-        if (machine := self.problem.machine()) is not None:
-            machine.slow_down()
+        if self.machine is not None:
+            self.machine.slow_down()
 
     def advance(self, t_end: float) -> Steps:
         """Take at least one step towards `t_end`, or raise `StepFailure`."""
-        self.problem.begin_steps()
-        # Trial steps stray where the solution never goes, so warnings mean nothing.
-        with np.errstate(all="ignore"):
+        problem = self.problem
+        problem.begin_steps()
+        while True:
+            try:
+                steps = self._steps_towards(t_end)
+            except StepFailure as failure:
+                self._confirm_failure(failure)
+                continue
+            kept, first = False, steps.step(0)
+            nodes = self._settings.method.nodes if self._settings else np.empty(0)
+            try:
+                kept = self.confirmation.review(steps, nodes, self.stepwise)
+            finally:
+                if not kept:
+                    self.rewind(first)
+            if kept:
+                return steps
+
+    def _steps_towards(self, t_end: float) -> Steps:
+        with self.problem.model.quiet():
             try:
                 self.remedies.before_steps(self.state)
                 while (steps := self._run(t_end)) is None:
                     pass
-            except StepFailure as failure:
-                error = self.problem.domain_error
-                if error is None or failure.cause is not Cause.NONFINITE:
-                    raise
-                raise error from error.__cause__
             except BaseException:
                 # The factors may be half written.
                 self.state = with_stale_jacobian(self.state)
                 raise
         return steps
+
+    def _confirm_failure(self, failure: StepFailure) -> None:
+        """Let the function itself try where its model has failed; else raise."""
+        model, error = self.problem.model, self.problem.domain_error
+        if model.traced is not None and failure.cause in _OF_THE_SLOPE:
+            model.drop(f"Its machine code has failed at t = {float(failure.t)!r}.")
+            self.restart(self.state.position.t, self.state.position.y)
+        elif error is None or failure.cause is not Cause.NONFINITE:
+            raise failure
+        else:
+            raise error from error.__cause__
 
     def _run(self, t_end: float) -> Steps | None:
         """Call the loop once, after seeing to what it has last asked for."""
@@ -147,7 +194,7 @@ class Supervisor:
         if self.remedies.short_steps is not None:
             return self._step_short(stop)
 
-        machine = None if self._in_python or stop.overshoot else self.problem.machine()
+        machine = None if self._in_python or stop.overshoot else self.machine
         if not self._configuration.suits_machine(self.state):
             machine = None
         settings, limits = self._configure(stop, machine is not None)
@@ -251,7 +298,6 @@ class Supervisor:
             self.problem, t, y, self.remedies.allowed(y, self.state.atol), t_end
         )
         if math.isnan(h):
-            self.problem.raise_floating_point_error(lambda: self.problem.slope(t, y))
             raise StepFailure(t, Cause.NONFINITE)
         self.state = self.state._replace(controller=Controller(h))
 
@@ -322,9 +368,6 @@ class Supervisor:
             return Cause.TOO_SMALL
         limits, method, y = self._limits, settings.method, state.position.y
         self.state = state._replace(controller=Controller(abs(state.trial.h)))
-        problem.raise_floating_point_error(
-            lambda: self._run_in_python(settings, limits, True)
-        )
         if not settings.fixed:
             return Cause.NONFINITE
         # An iteration that diverges can make NaN of a sound function.

@@ -1,12 +1,13 @@
 """Calling a user's function safely, for real and complex states."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from ..backends import Array
-from ..engine.equation import Field
 
 VECTORIZED = (False, True, "stages")
 
@@ -48,7 +49,7 @@ def check_slope(name: str, slope: Any, shape: tuple[int, ...], dtype: np.dtype) 
         )
 
 
-class Slopes:
+class Function:
     """Evaluates ``fun(t, y, *extra)`` at many states, and counts the evaluations.
 
     Parameters
@@ -61,17 +62,14 @@ class Slopes:
 
     Attributes
     ----------
-    compiled : CompiledFunction or None
-        What stands in for `fun`, wherever it can.
-    raising : dict
-        The floating-point errors that the caller has told NumPy to raise.
+    count : int
     """
 
     def __init__(self, fun: Callable, dtype: np.dtype, vectorized: bool | str) -> None:
         self.fun, self.dtype, self.vectorized = fun, dtype, vectorized
         self.count = 0
-        self.compiled: Any = None
-        self.raising: dict[str, Any] = {}
+        self._numpy_errors: dict[str, Any] = {}
+        self._special_errors: dict[str, str] = {}
 
     def check(self, t: float, y: Array, *extra: Array) -> None:
         """Call the function once, at the user's state `y`, and check its result."""
@@ -94,70 +92,69 @@ class Slopes:
         else:
             check_slope("fun", slope, arrays[0].shape, self.dtype)
 
-    def field(
-        self,
-        times: Array,
-        h: float,
-        past: Callable[[Array, Array], Array] | None = None,
-    ) -> Field:
-        """Return the field at `times`, for a step of length `h`.
+    def heed_settings(self) -> bool:
+        """Note the caller's `errstate`, and tell if it asks for more than usual."""
+        modes = np.geterr()
+        # An underflow does no harm.
+        self._numpy_errors = {
+            kind: "ignore" if kind == "under" else mode
+            for kind, mode in modes.items()
+            if mode not in ("ignore", "warn")
+        }
+        self._special_errors = {
+            kind: mode
+            for kind, mode in scipy.special.geterr().items()
+            if mode != "ignore" and kind != "memory"
+        }
+        return bool(self._special_errors or self._numpy_errors.keys() - {"under"})
 
-        `past` maps the field's arguments to a third argument for the function, with
-        the stages along its first axis.
+    def special_errors(self, silenced: bool = False) -> AbstractContextManager:
+        """Return the caller's `scipy.special.errstate`, or its opposite."""
+        if not (modes := self._special_errors):
+            return nullcontext()
+        return scipy.special.errstate(
+            **(dict.fromkeys(modes, "ignore") if silenced else modes)
+        )
+
+    def heeding(self, fun: Callable) -> Callable:
+        """Make `fun` report the errors that the caller has asked for, in any step."""
+        if not (self._numpy_errors or self._special_errors):
+            return fun
+
+        def heeded(*arguments: Any) -> Any:
+            with np.errstate(**self._numpy_errors), self.special_errors():
+                return fun(*arguments)
+
+        return heeded
+
+    def slopes(self, times: Array, states: Array, *more: Array) -> Array:
+        """Return the real slopes (n, m) at `times` and the real `states` (n, m).
+
+        Any further arguments have the m states along their first axis. The function
+        gets copies of `times` and `states`.
         """
-        if self.compiled is None:
-            return self._plain_field(times, h, past)
-        evaluate = self.compiled.slopes
-
-        def compiled(states: Array, gamma: Array) -> Array:
-            inputs = states
-            if past is not None:
-                delayed = real_view(past(states, gamma)).reshape(len(times), -1)
-                inputs = np.concatenate([states, delayed.T])
-            if (slopes := evaluate(times, inputs)) is None:
-                return self._plain_field(times, h, past)(states, gamma)
-            self.count += len(times)
-            return slopes * h
-
-        return compiled
-
-    def _plain_field(
-        self, times: Array, h: float, past: Callable[[Array, Array], Array] | None
-    ) -> Field:
-        fun, dtype, count = self.fun, self.dtype, len(times)
-        factor, real = np.array(h), dtype.kind == "f"
-        together = self.vectorized == "stages"
+        dtype, fun = self.dtype, self.fun
         # SciPy's `vectorized` shares one time among the columns, as a Jacobian does.
-        if self.vectorized is True and (together := bool((times == times[0]).all())):
-            times = times[0]
-        elif self.vectorized is True:
-            fun = self._one_column
-        if self.raising:
-            fun = np.errstate(**self.raising)(fun)
-
-        def all_at_once(states: Array, gamma: Array) -> Array:
-            self.count += count
-            more = (np.moveaxis(past(states, gamma), 0, -1).copy(),) if past else ()
-            columns = np.ascontiguousarray(states if real else user_view(states, dtype))
-            slopes = np.asarray(fun(times.copy(), columns, *more), dtype)
-            slopes = slopes.reshape(columns.shape) * factor
-            return slopes if real else real_view(slopes.T.copy()).T
-
-        if together:
-            return all_at_once
-        moments = times.tolist()
-
-        def one_by_one(states: Array, gamma: Array) -> Array:
-            self.count += count
-            more = (past(states, gamma),) if past else ()
-            rows = user_rows(states, dtype)
-            slopes = np.empty(rows.shape, dtype)
+        shared = self.vectorized is True and (times == times[0]).all()
+        if shared or self.vectorized == "stages":
+            self.count += len(times)
+            columns = user_view(states, dtype).copy()
+            others = (np.moveaxis(x, 0, -1).copy() for x in more)
+            time = times[0] if shared else times.copy()
+            slopes = np.array(self.heeding(fun)(time, columns, *others), dtype)
+            slopes = slopes.reshape(columns.shape)
+            return slopes if dtype.kind == "f" else real_view(slopes.T.copy()).T
+        fun = self.heeding(self._one_column if self.vectorized else fun)
+        rows, i = user_rows(states, dtype), 0
+        slopes = np.empty(rows.shape, dtype)
+        try:
             # Copy each result at once: the function may return the same buffer.
-            for i, slope in enumerate(map(fun, moments, rows, *more)):
+            for slope in map(fun, times.tolist(), rows, *more):
                 slopes[i] = slope
-            return (slopes if real else real_view(slopes)).T * factor
-
-        return one_by_one
+                i += 1
+        finally:
+            self.count += min(i + 1, len(rows))
+        return (slopes if dtype.kind == "f" else real_view(slopes)).T
 
     def _one_column(self, t: float, *arrays: Array) -> Array:
         return np.ravel(self.fun(t, *(a[..., None] for a in arrays)))

@@ -1,45 +1,33 @@
-"""Whether a user's function runs compiled, and the checks on that."""
+"""What evaluates a user's function: machine code, if there is a model of it."""
 
+import contextlib
 import logging
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from ..backends import Array
+from ..backends.native import machine
 from ..options import warn
-from .function import Slopes
-from .steps import Steps
+from .function import Function
 
 logger = logging.getLogger("hbvm_adapters")
-
-# The two versions may differ by the effect of this relative change in the arguments,
-# which is far above rounding and far below any mistake.
-_SHAKE = 1e-10
-# A difference that changes the state by less than this over a step does not matter.
-NEGLIGIBLE = 2e-12
-_SAMPLES = 3
 
 
 def _always() -> bool:
     return True
 
 
-class _Surface(NamedTuple):
-    """Stands in for a `CompiledFunction`."""
+class Model:
+    """A user's function and its machine code, as the option `jit` asks.
 
-    kernel: Any
-
-    def slopes(self, times: Array, states: Array) -> Array:
-        return self.kernel.slopes(times, states)
-
-
-class Compiler:
-    """Sets `slopes.compiled`, as the option `jit` asks.
+    The function is the truth. The code stands in for it until `Confirmation` finds
+    that they differ.
 
     Parameters
     ----------
-    slopes : Slopes
+    function : Function
     jit : bool or "auto"
     n : int
         The size of the user's state.
@@ -48,133 +36,128 @@ class Compiler:
 
     Attributes
     ----------
-    may_waive : bool
-        Whether ``jit=True`` only warns of Python that the tracer lacks.
+    traced : CompiledFunction or None
+        The model; None if the function itself is evaluated.
+    kernel : Kernel or None
+        The machine code that gives the slopes.
+    exact : bool
+        Whether the function is pure, and exactly imitated.
+    reason : str
+        Why there is no model, or why it is not exact.
+    every_step : bool
+        Whether the function must confirm every step. Only its own calls then count.
     unchanged : callable
-        Tells whether all that the compiled function has read is as it was.
+        Tells whether all that the model has read is as it was.
     switches : Switches or None
-        Those of the machine code.
+        Those of the last model. Steps end on them even if it has proved wrong.
     sliding : Sliding or None
         The equation on a switching surface, if that stands in for the function.
     """
 
     name = "fun"
-    may_waive = True
 
     def __init__(
-        self, slopes: Slopes, jit: bool | str, n: int, shapes: list[tuple[int, ...]]
+        self, function: Function, jit: bool | str, n: int, shapes: list[tuple[int, ...]]
     ) -> None:
-        self.slopes, self._insist, self._n, self._shapes = (
-            slopes,
-            jit is True,
-            n,
-            shapes,
-        )
-        self.unchanged: Callable[[], bool] = _always
+        self.function, self.jit, self._n, self._shapes = function, jit, n, shapes
+        self.traced: Any = None
+        self.kernel: Any = None
         self.switches: Any = None
         self.sliding: Any = None
-        self._traced: Any = None
+        self.unchanged: Callable[[], bool] = _always
+        self.reason, self.exact, self.every_step = "`jit` is False.", False, False
         if jit:
-            self.compile()
+            self.trace()
 
-    @property
-    def is_native(self) -> bool:
-        """Whether the function is machine code."""
-        compiled = self.slopes.compiled
-        return compiled is not None and compiled.kernel is not None
+    def trace(self) -> None:
+        """Make a model of the function as it is now."""
+        from ..compiler import Untraceable
 
-    def compile(self) -> None:
-        """Trace the function as it is now."""
-        from ..backends.native.machine import Unavailable
-        from ..compiler import Unfamiliar, Untraceable
-
+        self.switches = None
         try:
-            self._traced = self._trace()
-        except (Untraceable, Unavailable) as error:
-            if self._insist and self.may_waive and isinstance(error, Unfamiliar):
-                # Programs that pass jit=True with such a function must keep working.
+            traced = self._trace()
+        except (Untraceable, machine.Unavailable) as error:
+            if self.jit is True and getattr(error, "fatal", True):
+                raise
+            if self.jit is True:
                 warn(f"{error}\nIt runs in Python.")
-                self._insist = False
-            self._give_up(error)
+                self.jit = "auto"
+            self.drop(str(error).partition("`:\n")[2] or str(error))
             return
-        self.unchanged = self._traced.unchanged
-        self._use(self._traced, None)
-        way = "as machine code" if self.is_native else "for all stages in one call"
-        logger.debug("`%s` runs %s.", self.name, way)
+        self.traced, self.unchanged = traced, traced.unchanged
+        self.exact, self.reason = traced.exact, traced.reason
+        self._use(traced.kernel, None)
+        self.heed_settings()
+        logger.debug("%s", self.route)
 
     def _trace(self) -> Any:
         from ..compiler import compile_function
 
-        slopes = self.slopes
-        form = self._n, slopes.dtype, self._shapes, slopes.vectorized
-        return compile_function(self.name, slopes.fun, *form, insist=self._insist)
+        function = self.function
+        form = self._n, function.dtype, self._shapes, function.vectorized
+        return compile_function(self.name, function.fun, *form, insist=self.jit is True)
+
+    def drop(self, reason: str) -> None:
+        """Evaluate the function itself from now on."""
+        self.traced = self.kernel = self.sliding = None
+        self.unchanged, self.reason, self.every_step = _always, reason, False
+        logger.debug("%s", self.route)
+
+    @property
+    def route(self) -> str:
+        """How the function runs and why, in words."""
+        if self.traced is None:
+            return f"`{self.name}` runs in Python.\n{self.reason}"
+        if not self.every_step:
+            return f"`{self.name}` runs as machine code."
+        reason = self.reason or "Floating-point errors are to be raised or reported."
+        return (
+            f"`{self.name}` runs as machine code, and in Python to confirm each step."
+            f"\n{reason}"
+        )
+
+    @property
+    def has_native_loop(self) -> bool:
+        """Whether the steps can be machine code, which may call back into Python."""
+        if self.traced is not None:
+            return self.kernel is not None
+        return self.jit is not False and machine.is_available()
 
     def slide(self, sliding: Any) -> None:
         """Use the equation on a switching surface, or with None the function again."""
         if sliding is not self.sliding:
-            self._use(
-                self._traced if sliding is None else _Surface(sliding.kernel()), sliding
-            )
+            self._use((sliding and sliding.kernel()) or self.traced.kernel, sliding)
 
-    def _use(self, compiled: Any, sliding: Any) -> None:
-        self.slopes.compiled, self.sliding, self.switches = compiled, sliding, None
-        if self.is_native:
-            from ..compiler.graph.switches import Switches
+    def _use(self, kernel: Any, sliding: Any) -> None:
+        from ..compiler.graph.switches import Switches
 
-            self.switches = Switches(compiled.kernel)
+        self.kernel, self.sliding = kernel, sliding
+        self.switches = kernel and Switches(kernel)
 
-    def _give_up(self, error: Exception) -> None:
-        if self._insist:
-            raise error
-        logger.debug("`%s` runs in Python. %s", self.name, error)
-        self._use(None, None)
-        self.unchanged = _always
+    def heed_settings(self) -> None:
+        """Note what the caller wants done about floating-point errors."""
+        heeded = self.function.heed_settings()
+        if self.traced is not None:
+            self.every_step = not self.exact or (heeded and self.jit is not True)
 
-    def check(self, t: float, state: Array) -> bool:
-        """Compare the compiled function with the user's at one point; see `agrees`."""
-        return self._compare(np.array([t]), state[:, None], np.zeros((len(state), 1)))
+    @contextlib.contextmanager
+    def quiet(self) -> Iterator[None]:
+        """Silence trial steps, which stray where the solution never goes."""
+        with np.errstate(all="ignore"), self.function.special_errors(silenced=True):
+            yield
 
-    def agrees(self, steps: Steps) -> bool:
-        """Compare the compiled function with the user's at the ends of a few steps.
+    def count(self, evaluations: int) -> None:
+        """Count evaluations of the machine code, unless they are not the function's."""
+        if not self.every_step:
+            self.function.count += evaluations
 
-        If they differ, go on in Python, or with ``jit=True`` raise.
-        """
-        count = len(steps.h)
-        rows = sorted({(count - 1) * (j + 1) // _SAMPLES for j in range(_SAMPLES)})
-        times = np.array([steps.t[i + 1] for i in rows])
-        states = np.array([steps.y[i + 1] for i in rows]).T
-        lengths = [abs(steps.h[i]) for i in rows]
-        return self._compare(times, states, abs(states) * NEGLIGIBLE / lengths)
-
-    def _compare(self, times: Array, states: Array, negligible: Array) -> bool:
-        compiled = self.slopes.compiled
-        if compiled is None or self.sliding is not None:
-            return True
-        if (ours := compiled.slopes(times, states)) is None:
-            return True
-        with np.errstate(all="ignore"):
-            for j, t in enumerate(times.tolist()):
-                mine, state = ours[:, j], states[:, j]
-                theirs = compiled.original(t, state)
-                if mine.tobytes() == theirs.tobytes():
-                    continue
-                allowed = _SHAKE * abs(theirs) + negligible[: len(mine), j]
-                if _differ(mine, theirs, allowed):
-                    # Where terms cancel, rounding is far above the result's own.
-                    shake = 1 + _SHAKE * np.cos(np.arange(len(state)) ** 2)
-                    allowed += abs(compiled.original(t, state * shake) - theirs)
-                    if _differ(mine, theirs, allowed):
-                        self._give_up(_mismatch(self.name, t, mine, theirs))
-                        return False
-        return True
-
-
-def _differ(a: Array, b: Array, allowed: Array) -> bool:
-    return bool(((abs(a - b) > allowed) | (np.isnan(a) != np.isnan(b))).any())
-
-
-def _mismatch(name: str, t: float, compiled: Array, original: Array) -> ValueError:
-    return ValueError(
-        f"`jit=True` cannot be used: compiled, `{name}` gives {compiled} at t = {t!r}, "
-        f"but as written it gives {original}. It must depend only on its arguments."
-    )
+    def slopes(self, times: Array, states: Array, *more: Array) -> Array:
+        """Do as `Function.slopes` does, by the model wherever that holds."""
+        if self.traced is not None:
+            rows = [x.view(float).reshape(len(times), -1).T for x in more]
+            inputs = np.concatenate([states, *rows]) if rows else states
+            found = (self.kernel or self.traced).slopes(times, inputs)
+            if found is not None:
+                self.count(len(times))
+                return found
+        return self.function.slopes(times, states, *more)

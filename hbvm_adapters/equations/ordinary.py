@@ -1,33 +1,19 @@
 """An ordinary differential equation, as the supervisor sees it."""
 
-from typing import Any
-
 from ..backends import Array, numpy_ops
 from ..engine.equation import Field
 from ..engine.span import Span
-from .jacobian import JacobianSource
-from .model import Compiler
 from .problem import Problem
 
 
 class OrdinaryProblem(Problem):
     """The equation ``y' = fun(t, y)``."""
 
-    def __init__(
-        self, compiler: Compiler, jacobian: JacobianSource, atol: Array
-    ) -> None:
-        super().__init__(jacobian, compiler.slopes.dtype, atol)
-        self.compiler, self._slopes = compiler, compiler.slopes
-        self._machine: Any = None
-
     def _field(self, span: Span, nodes: Array) -> Field:
-        return self._slopes.field(span.times(numpy_ops, nodes), span.h)
+        slopes, times, h = self.model.slopes, span.times(numpy_ops, nodes), span.h
+        return lambda states, gamma: slopes(times, states) * h
 
-    def machine(self) -> Any:
-        if self.compiler is None or not self.compiler.is_native:
-            return None
-        if self._machine is None:
-            from ..driver.machine import Machine
-
-            self._machine = Machine(self.compiler, self.jacobian)
-        return self._machine
+    def called_back(self, times: Array, states: Array) -> Array:
+        """Evaluate the user's function for the compiled loop."""
+        slopes = self.model.function.slopes
+        return self.tolerant(lambda states: slopes(times, states), states)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..engine.equation import Equation, Field, Linear, Linearization, Point, fro
 from ..engine.span import Span, Stop
 from .failure import is_domain_error
 from .jacobian import JacobianSource
-from .model import Compiler
+from .model import Model
 from .steps import Steps
 from .time_use import ignores_time
 
@@ -26,8 +27,7 @@ class Problem(Equation):
     jacobian : JacobianSource
     dtype : dtype
         The type of the user's state.
-    compiler : Compiler or None
-        That of the function, if it has the form that one takes.
+    model : Model
     domain_error : Exception or None
         The last error that has been counted as NaN.
     cut : Stop or None
@@ -42,33 +42,61 @@ class Problem(Equation):
     evaluations_per_look = 100
     slope_time: float | None = None
 
-    def __init__(self, jacobian: JacobianSource, dtype: np.dtype, atol: Array) -> None:
-        self.jacobian, self.dtype, self._atol = jacobian, dtype, atol
+    def __init__(self, model: Model, jacobian: JacobianSource, atol: Array) -> None:
+        self.model, self.jacobian, self._atol = model, jacobian, atol
+        self.dtype = model.function.dtype
         self.domain_error: Exception | None = None
         self.cut: Stop | None = None
-        self.compiler: Compiler | None = None
 
     @abstractmethod
     def _field(self, span: Span, nodes: Array) -> Field: ...
 
     def field(self, span: Span, nodes: Array) -> Field:
-        """Return the field at the fractions `nodes` of a step.
+        return partial(self.tolerant, self._field(span, nodes))
 
-        Trial steps stray where the solution never goes. There, an exception counts as
-        NaN, and is kept in `domain_error` in case shorter steps do not avoid it.
+    def tolerant(self, slopes: Callable, states: Array, *more: Array) -> Array:
+        """Return ``slopes(states, *more)``, or NaN if they raise an exception.
+
+        Trial steps stray where the solution never goes. The exception is kept in
+        `domain_error`, in case shorter steps do not avoid it.
         """
-        field = self._field(span, nodes)
+        try:
+            return slopes(states, *more)
+        except Exception as error:
+            if not self.is_due_to_arguments(error, slopes, states, *more):
+                raise
+            self.domain_error = error
+            return np.full(states.shape, np.nan)
 
-        def guarded(states: Array, gamma: Array) -> Array:
-            try:
-                return field(states, gamma)
-            except Exception as error:
-                if not (is_domain_error(error) or _raises(field, states, gamma)):
-                    raise
-                self.domain_error = error
-                return np.full(states.shape, np.nan)
+    @staticmethod
+    def is_due_to_arguments(error: Exception, call: Callable, *arguments: Any) -> bool:
+        """Tell whether an exception comes again, or is `math`'s way of giving NaN."""
+        if is_domain_error(error):
+            return True
+        try:
+            call(*arguments)
+        except Exception:
+            return True
+        return False
 
-        return guarded
+    def true_slopes(self, times: Array, states: Array) -> Array:
+        """Call the user's own function at points of the finished solution."""
+        traced = self.model.traced
+        if traced is not None and traced._uses_jax:
+            pairs = zip(times.tolist(), states.T, strict=True)
+            return np.array([traced.original(t, y) for t, y in pairs]).T
+        return self.model.function.slopes(times, states)
+
+    def evaluate(self, kernel: Any, times: Array, states: Array) -> Array | None:
+        """Do the same with a kernel made from the function, unless it declines."""
+        return kernel.slopes(times, states)
+
+    def retrace(self) -> None:
+        """Make a new model of the function as it is now."""
+        self.model.trace()
+
+    def discard(self, t: float) -> None:
+        """Forget the accepted steps from `t` on."""
 
     def slope(self, t: float, y: Array) -> Array:
         """Return the slope at the end of the finished solution."""
@@ -90,7 +118,7 @@ class Problem(Equation):
     @property
     def switches(self) -> Any:
         """The `Switches` of the function, if it is machine code."""
-        return self.compiler and self.compiler.switches
+        return self.model.switches
 
     def switch_kinds(self) -> tuple[bool, bool]:
         """Tell whether there are `time_modes`, and whether there are `state_modes`."""
@@ -109,51 +137,33 @@ class Problem(Equation):
     @property
     def sliding(self) -> Any:
         """The `Sliding` that stands in for the function, if any does."""
-        return self.compiler and self.compiler.sliding
+        return self.model.sliding
 
     def slide(self, sliding: Any) -> None:
         """Set `sliding`."""
-        if self.compiler is not None:
-            self.compiler.slide(sliding)
+        self.model.slide(sliding)
 
     @property
     def autonomous(self) -> bool:
         """Whether the slope is known to depend on the state alone."""
-        if self.switches is not None:
+        if self.model.kernel is not None:
             return self.switches.analysis.autonomous
-        return self.compiler is not None and ignores_time(self.compiler.slopes.fun)
+        return ignores_time(self.model.function.fun)
 
     @property
     def may_remember(self) -> bool:
         """Whether the function is to be watched for noise and memory."""
-        return self.compiler is not None and self.compiler.slopes.compiled is None
+        return self.model.traced is None
 
     @property
     def evaluations(self) -> int:
         """The number of states at which the function has been evaluated."""
-        return 0 if self.compiler is None else self.compiler.slopes.count
+        return self.model.function.count
 
     def begin_steps(self) -> None:
         """Note the caller's settings, before the next steps."""
         self.domain_error = None
-        if self.compiler is not None:
-            # An underflow does no harm.
-            modes = np.geterr().items()
-            self.compiler.slopes.raising = {
-                k: v for k, v in modes if v == "raise" and k != "under"
-            }
-
-    def raise_floating_point_error(self, repeat: Callable[[], Any]) -> None:
-        """Raise what the user's function would, where machine code has given NaN."""
-        slopes = None if self.compiler is None else self.compiler.slopes
-        if slopes is not None and slopes.raising and slopes.compiled is not None:
-            compiled, slopes.compiled = slopes.compiled, None
-            try:
-                repeat()
-            finally:
-                slopes.compiled = compiled
-            if self.domain_error is not None:
-                raise self.domain_error
+        self.model.heed_settings()
 
     def linearize(self, point: Point, old: Array) -> Linearization:
         source = self.jacobian
@@ -211,16 +221,3 @@ class Problem(Equation):
     ) -> ShortSteps:
         """Return what takes the steps from `t` on, if the loop cannot."""
         return ShortSteps(self, t, y, h, scale, peak)
-
-    def machine(self) -> Any:
-        """Return the `Machine` that can take this problem's steps, if there is one."""
-        return None
-
-
-def _raises(field: Field, states: Array, gamma: Array) -> bool:
-    """Tell whether an exception comes again. If not, the arguments did not cause it."""
-    try:
-        field(states, gamma)
-    except Exception:
-        return True
-    return False

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 from hbvm_adapters import HBVM
 
-from ..models import PENDULUM, oscillator, robertson
+from ..models import PENDULUM, hidden, oscillator, robertson
 
 pytestmark = pytest.mark.usefixtures("jit")
 TIGHT = {"method": HBVM, "rtol": 1e-10, "atol": 1e-10}
@@ -166,7 +166,7 @@ def test_vectorized_functions_get_columns(vectorized):
         widths.append(y.shape[1])
         return robertson(t, y)
 
-    sol = solve_ivp(fun, (0, 10), [1.0, 0, 0], vectorized=vectorized, **TIGHT)
+    sol = solve_ivp(hidden(fun), (0, 10), [1.0, 0, 0], vectorized=vectorized, **TIGHT)
     assert_allclose(
         sol.y[:, -1],
         solve_ivp(robertson, (0, 10), [1.0, 0, 0], **TIGHT).y[:, -1],

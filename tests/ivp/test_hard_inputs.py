@@ -164,10 +164,14 @@ def test_an_untidy_function(iteration, vectorized):
         y[:] = np.nan
         return out
 
-    # It keeps buffers, and so runs in Python.
     options = {"iteration": iteration, "vectorized": vectorized}
-    clean = solve_ivp(models.PENDULUM.fun, (0, 9), [2, 0], HBVM, jit=False, **options)
-    assert_array_equal(solve_ivp(untidy, (0, 9), [2, 0], HBVM, **options).y, clean.y)
+    clean, sol = (
+        solve_ivp(models.hidden(fun), (0, 9), [2, 0], HBVM, **options)
+        for fun in (models.PENDULUM.fun, untidy)
+    )
+    assert_array_equal(sol.y, clean.y)
+    sol = solve_ivp(untidy, (0, 9), [2, 0], HBVM, **options)
+    assert_allclose(sol.y[:, -1], clean.y[:, -1], atol=1e-13)
 
 
 def test_a_function_in_single_precision():

@@ -74,6 +74,8 @@ class StagedCallee(Borrowed):
         function, *pointers = (
             self._load(j, "ptr") for j in (_ADDRESS, _NUMBERS, _SCRATCH)
         )
+        # A callback saves itself the spare columns.
+        code.do(f"store i64 {lanes}, ptr {pointers[1]}")
         arguments = ", ".join(
             "ptr " + p for p in (*pointers, t.pointer, x.pointer, out.pointer)
         )

@@ -30,6 +30,7 @@ class Code:
         schedule = Schedule(graph)
         module = Module(schedule)
         self.graph, self.smooth = graph, schedule.graph.is_smooth()
+        self.single = any(node.op == "single" for node in schedule.graph.nodes)
         self.processor = machine.processor()
         self.slots = ARGUMENT_SLOTS + schedule.slots
         # A tenth of a nanosecond is the time to read or write a row.

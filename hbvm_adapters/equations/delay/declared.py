@@ -11,13 +11,13 @@ from ...engine import polynomial
 from ...engine.equation import Field, Point
 from ...engine.span import Span
 from ...options import Delay, Options
-from ..function import Slopes, real_view, user_rows
+from ..function import Function, real_view, user_rows
 from ..jacobian import JacobianSource
-from ..model import Compiler
+from ..model import Model
 from .breakpoints import highest_order
 from .crossings import Crossings
 from .lookup import SHORT, Reading, reach_into_step
-from .model import DelayCompiler
+from .model import DelayModel
 from .problem import DelayProblem, Delays, ShortDelays, Start
 
 # A delay that touches zero may undershoot it by this fraction of the time elapsed.
@@ -54,43 +54,46 @@ class DeclaredProblem(DelayProblem):
         self.t0, self.dtype, self.domain_error = start.t0, start.y0.dtype, None
         self._bad_delay: tuple[float, Exception | None] = math.inf, None
         joined = fun if neutral is None else _joined(fun, count)
-        self._slopes = Slopes(joined, self.dtype, vectorized)
+        self._function = Function(joined, self.dtype, vectorized)
         self._check()
-        model = _model(
+        equation = _model(
             joined, vectorized, start.t0, self._constants[0], count, self._variable
         )
-        compiler = self._compiled(model, options.jit)
+        model = self._compiled(equation, options.jit)
         retarded, leading = (
             [d for d in x if not callable(d)] for x in (delays, neutral or [])
         )
-        if compiler.is_native and self._variable and neutral is None:
+        if model.is_native and self._variable and neutral is None:
             # A function may give a constant.
-            retarded = compiler.reads.lags + retarded
+            retarded = model.reads.lags + retarded
         known = Delays(retarded, leading, bool(self._variable))
-        super().__init__(start, known, compiler, jacobian, options)
+        super().__init__(start, known, model, jacobian, options)
         self._splits = neutral is not None
         if self._variable and not options.fixed_step:
             kinds = np.array([i >= count for i, _ in self._variable])
-            watchable = compiler.read_times is not None or not compiler.is_native
+            watchable = model.read_times is not None or not model.is_native
             if watchable:
                 self.crossings = Crossings(
                     self.breakpoints, kinds, self.breakpoints.highest
                 )
 
-    def _compiled(self, model: Callable, jit: bool | str) -> DelayCompiler:
+    def _compiled(self, equation: Callable, jit: bool | str) -> DelayModel:
         """Compile the whole equation, or with ``jit=True`` at least `fun`."""
-        from_python = self._slopes
-        n, slopes = len(self._start.y0), Slopes(from_python.fun, self.dtype, False)
-        self._stages: Compiler | None = None
+        function, n = self._function, len(self._start.y0)
+        self._stages: Model | None = None
         if jit is True:
             from ...compiler import Untraceable
 
             try:
-                return DelayCompiler("fun", model, slopes, True, n)
+                return DelayModel("fun", equation, function, True, n)
             except Untraceable:
                 shapes = [(), self._constants.shape[1:]]
-                self._stages, jit = Compiler(from_python, True, n, shapes), False
-        return DelayCompiler("fun", model, slopes, jit, n)
+                self._stages, jit = Model(function, True, n, shapes), False
+        return DelayModel("fun", equation, function, jit, n)
+
+    def _with_past(self, times: Array, h: float, past: Callable) -> Field:
+        slopes = (self._stages or self._function).slopes
+        return lambda states, gamma: slopes(times, states, past(states, gamma)) * h
 
     def add_jumps(self, times: list[float], order: int) -> None:
         """Note jumps that the run makes, and follow them even with fixed steps."""
@@ -99,23 +102,15 @@ class DeclaredProblem(DelayProblem):
 
     def unchanged(self) -> bool:
         """Tell whether all that compiled code has read is as it was."""
-        return (self._stages or self.compiler).unchanged()
+        return (self._stages or self.model).unchanged()
 
     def recompile(self) -> None:
         """Trace the function as it is now."""
-        (self.compiler.recompile if self._stages is None else self._stages.compile)()
-
-    @property
-    def evaluations(self) -> int:
-        return self._slopes.count + self.compiler.slopes.count
+        (self.model.recompile if self._stages is None else self._stages.trace)()
 
     @property
     def may_remember(self) -> bool:
         return self._stages is None and super().may_remember
-
-    def begin_steps(self) -> None:
-        super().begin_steps()
-        self._slopes.raising = self.compiler.slopes.raising
 
     def _check(self) -> None:
         """Call the delays, the history and the function once, at the start."""
@@ -131,7 +126,7 @@ class DeclaredProblem(DelayProblem):
             else (history if i < self._count else slope or history)(t0 - d)
             for i, d in enumerate(delays.tolist())
         ]
-        self._slopes.check(t0, y0, np.array(z, self.dtype).reshape(len(z), len(y0)))
+        self._function.check(t0, y0, np.array(z, self.dtype).reshape(len(z), len(y0)))
 
     def _original(self, t: float, y: Array) -> Array:
         return self._finished(t, y, self._read_finished(t, y))
@@ -144,20 +139,18 @@ class DeclaredProblem(DelayProblem):
     def _finished(self, t: float, y: Array, z: Array) -> Array:
         if z is None:
             return np.full(len(y), np.nan)
-        return self._slopes.field(np.array([t]), 1.0, lambda *_: z)(y[:, None], None)[
-            :, 0
-        ]
+        return self._with_past(np.array([t]), 1.0, lambda *_: z)(y[:, None], None)[:, 0]
 
     def _python_field(self, span: Span, nodes: Array) -> Field:
         times, read = span.times(numpy_ops, nodes), self._reader(span, nodes)
         if not self._variable:
-            return self._slopes.field(times, span.h, read)
+            return self._with_past(times, span.h, read)
 
         def field(states: Array, gamma: Array) -> Array:
             z = read(states, gamma)
             if z is None:
                 return np.full(states.shape, np.nan)
-            return self._slopes.field(times, span.h, lambda *_: z)(states, gamma)
+            return self._with_past(times, span.h, lambda *_: z)(states, gamma)
 
         return field
 
@@ -296,7 +289,7 @@ class DeclaredProblem(DelayProblem):
             count, chosen = states.shape[1], short & (delays < below)
             shift = user_rows(states - y[:, None], self.dtype)
             shifted = z + chosen[:, None] * shift[:, None, :]
-            field = self._slopes.field(np.full(count, t), 1.0, lambda *_: shifted)
+            field = self._with_past(np.full(count, t), 1.0, lambda *_: shifted)
             return field(y[:, None].repeat(count, 1), gamma)
 
         return ShortDelays(delays[short].tolist(), slopes)
@@ -324,7 +317,7 @@ def _model(
     count: int,
     variable: list[tuple[int, Callable]],
 ) -> Callable:
-    """Return the whole equation, for `DelayCompiler` to trace."""
+    """Return the whole equation, for `DelayModel` to trace."""
 
     def model(t: float, y: Array, at: Callable, ago: Callable) -> Any:
         lags = constants.copy()

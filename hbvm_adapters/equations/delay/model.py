@@ -8,10 +8,8 @@ import numpy as np
 
 from ...backends import Array
 from ...compiler.refusals import Keeps
-from ...engine.polynomial import midpoint_basis
-from ..function import Slopes, real_view
-from ..model import NEGLIGIBLE, Compiler
-from ..steps import Steps
+from ..function import Function, real_view
+from ..model import Model
 from .history import History
 from .history_slope import NumericalSlope
 from .past import Past
@@ -25,8 +23,8 @@ _MOST_REMEMBERED = 2**14
 _MOST_WATCHED = 64
 
 
-class DelayCompiler(Compiler):
-    """Compiles ``slopes.fun``, through a `model` that reads the past.
+class DelayModel(Model):
+    """Compiles ``function.fun``, through a `model` that reads the past.
 
     Parameters
     ----------
@@ -34,7 +32,7 @@ class DelayCompiler(Compiler):
         What the user calls the function.
     model : callable
         ``model(t, y, at, ago)``, where the last two are those of `Readers`.
-    slopes : Slopes
+    function : Function
     jit : bool or "auto"
     n : int
 
@@ -49,10 +47,8 @@ class DelayCompiler(Compiler):
     traces_history : bool
     """
 
-    may_waive = False
-
     def __init__(
-        self, name: str, model: Callable, slopes: Slopes, jit: bool | str, n: int
+        self, name: str, model: Callable, function: Function, jit: bool | str, n: int
     ) -> None:
         self.name, self._model = name, model
         self.reads: Any = None
@@ -62,15 +58,15 @@ class DelayCompiler(Compiler):
         self.callbacks: list[Any] = []
         self._guards: list[Callable[[], bool]] = []
         self._connection: tuple = ()
-        self._calls, self.traces_history = 0, False
-        super().__init__(slopes, jit if n else False, n, [()])
+        self.traces_history = False
+        super().__init__(function, jit if n else False, n, [()])
 
     def _trace(self) -> Any:
         from ...compiler.delayed import reads_of
         from ...compiler.function import CompiledFunction
 
         traced = CompiledFunction(
-            self.name, self._model, self._signature(), self._insist
+            self.name, self._model, self._signature(), self.jit is True
         )
         kernel = traced.kernel
         assert kernel is not None
@@ -82,12 +78,27 @@ class DelayCompiler(Compiler):
     def _signature(self) -> Any:
         from ...compiler.signature import Signature
 
-        return Signature(self._n, self.slopes.dtype, ((),), False, delayed=True)
+        return Signature(self._n, self.function.dtype, ((),), False, delayed=True)
+
+    @property
+    def is_native(self) -> bool:
+        """Whether the function is machine code."""
+        return self.kernel is not None
+
+    @property
+    def has_native_loop(self) -> bool:
+        return self.is_native
+
+    def drop(self, reason: str) -> None:
+        super().drop(reason)
+        self.switches = None
+        if self._connection:
+            self._connection[0].memory = np.inf
 
     @property
     def is_smooth(self) -> bool:
         """Whether the machine code and its history have no switch."""
-        return self._traced.smooth and self.history_modes is None
+        return self.traced.smooth and self.history_modes is None
 
     def what_is_kept(self) -> Keeps:
         """Tell what the function reads that an earlier call has written."""
@@ -100,8 +111,6 @@ class DelayCompiler(Compiler):
     def disconnect(self) -> None:
         """Let go of the problem, so that no cycle keeps its memory."""
         self._connection, self.callbacks = (), []
-        if self._traced is not None:
-            self._traced.original = None
 
     def constant(self, history: History) -> Array | None:
         """Return the real value of a history that is known not to depend on time."""
@@ -128,36 +137,32 @@ class DelayCompiler(Compiler):
             return None
         return traced
 
-    def connect(self, past: Past, histories: list[History], original: Callable) -> None:
-        """Let the machine code read a past, and before it the history and its slope.
-
-        ``original(t, y)`` is the user's own slope on the finished solution.
-        """
-        self._connection = past, histories, original
+    def connect(self, past: Past, histories: list[History]) -> None:
+        """Let the machine code read a past, and before it the history and its slope."""
+        self._connection = past, histories
         if not self.is_native:
             return
         from ...compiler.graph.crossings import read_times
         from .native import CompiledPast
 
-        self._guards = [self._traced.unchanged]
+        self._guards = [self.traced.unchanged]
         needed = histories if past.origin > -np.inf else []
-        kernel, reads = self._traced.kernel, self.reads
+        kernel, reads = self.traced.kernel, self.reads
         kernels = [self._history_kernel(history) for history in needed]
         self.past = CompiledPast(past, kernels, reads.entries)
         if reads.slot is not None:
             kernel.numbers[reads.slot] = self.past.address
         # The kernels of its switches have copies of the numbers.
-        self._use(self._traced, None)
+        self._use(kernel, None)
         if 0 < len(reads.variable) <= _MOST_WATCHED:
             self.read_times = read_times(kernel, reads)
-        self._traced.original = original
         guards = self._guards
         if len(guards) > 1:
             self.unchanged = lambda: all(guard() for guard in guards)
 
     def recompile(self) -> None:
         """Trace the function as it is now."""
-        self.compile()
+        self.trace()
         self.connect(*self._connection)
 
     def _history_kernel(self, history: History) -> Any:
@@ -171,10 +176,15 @@ class DelayCompiler(Compiler):
             kernel = traced and time_derivative(traced.kernel)
         elif (traced := self._traced_history(history)) is not None:
             kernel = traced.kernel
-            self._guards.append(traced.unchanged)
             self.traces_history |= history.name != "history_slope"
             if not traced.smooth and self.history_modes is None:
                 self.history_modes = Switches(kernel).time_modes
+        if traced is not None:
+            self._guards.append(traced.unchanged)
+            self.exact, self.reason = (
+                self.exact and traced.exact,
+                self.reason or traced.reason,
+            )
         if kernel is None:
             rows = history.size * history.dtype.itemsize // 8
             kernel = Callback(_from_python(history), 0, rows)
@@ -186,44 +196,21 @@ class DelayCompiler(Compiler):
         for callback in self.callbacks:
             callback.raise_error()
 
-    def agrees(self, steps: Steps) -> bool:
-        """Compare the compiled function with the user's in the middle of a few steps.
 
-        In Python a delayed value costs a thousand times as much, so ever fewer of the
-        calls are compared.
-        """
-        self._calls += 1
-        if self._calls & (self._calls - 1) or not self.unchanged():
-            return True
-        past, last = self.past.past, len(steps.h) - 1
-        rows = sorted({last, 0 if self._calls == 1 else last})
-        h, gamma = steps.h[rows], steps.gamma[rows]
-        times = np.array([steps.t[i] for i in rows]) + 0.5 * h
-        states = (steps.y[rows] + gamma.dot(midpoint_basis(gamma.shape[2]))).T
-        # Python reads the past at rounded times.
-        blur = 64 * np.spacing(abs(times)) / h * abs(gamma).sum(axis=2).T
-        self.past.aim(past.count - 1, times - past.record.t[past.count - 1])
-        if self._compare(times, states, (abs(states) * NEGLIGIBLE + blur) / h):
-            return True
-        past.truncate(steps.t[0])
-        past.memory = np.inf
-        return False
-
-
-def _from_python(history: History) -> Callable[..., bool]:
+def _from_python(history: History) -> Callable[[Array, Array], Array | None]:
     known: dict[float, Array] = {}
 
-    def evaluate(times: Array, _: Array, out: Array) -> bool:
+    def evaluate(times: Array, _: Array) -> Array | None:
         if len(known) > _MOST_REMEMBERED:
             known.clear()
-        for lane, t in enumerate(times.tolist()):
+        moments = times.tolist()
+        for t in moments:
             if t not in known:
                 try:
                     known[t] = real_view(history(t))
                 except Exception:
                     # The step is repeated in Python, which deals with it.
-                    return True
-            out[:, lane] = known[t]
-        return False
+                    return None
+        return np.array([known[t] for t in moments]).T
 
     return evaluate

@@ -85,7 +85,7 @@ class NeutralProblem(DeclaredProblem):
             raise self._trouble
         stop = super().bound(t, t_end)
         shortest = min(filter(None, self.delays.neutral), default=math.inf)
-        rough = self.compiler.is_native and not self.compiler.is_smooth
+        rough = self.model.is_native and not self.model.is_smooth
         if rough and shortest < math.inf and not self._faded:
             # A switch must be known as a breakpoint before a delay comes to it.
             ahead = self.next_stop(t + 0.5 * shortest, t + shortest)

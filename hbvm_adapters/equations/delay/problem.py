@@ -22,7 +22,7 @@ from ..steps import Steps
 from .breakpoints import MANY, Breakpoints, first_stop, highest_order, propagation
 from .crossings import Crossings
 from .history import History
-from .model import DelayCompiler
+from .model import DelayModel
 from .notes import Kernels, Note
 from .past import Past
 from .propagated import propagated_modes
@@ -95,7 +95,7 @@ class DelayProblem(Problem):
         Whether the last compiled step has ended on a switch of the state.
     """
 
-    compiler: DelayCompiler
+    model: DelayModel
     # The run is one call, so any change in the function is its own doing.
     evaluations_per_look = 0
 
@@ -103,19 +103,14 @@ class DelayProblem(Problem):
         self,
         start: Start,
         delays: Delays,
-        compiler: DelayCompiler,
+        model: DelayModel,
         jacobian: JacobianSource,
         options: Options,
     ) -> None:
         t0, y0, history, earlier, slope = start
-        super().__init__(jacobian, history.dtype, options.atol)
-        self.t0, self.history, self.delays, self.compiler = (
-            t0,
-            history,
-            delays,
-            compiler,
-        )
-        self.options = options = _adapted(options, delays, compiler.is_native)
+        super().__init__(model, jacobian, options.atol)
+        self.t0, self.history, self.delays = t0, history, delays
+        self.options = options = _adapted(options, delays, model.is_native)
         s, constant = options.scheme.s, delays.retarded + delays.neutral
         degrees = [
             s,
@@ -123,14 +118,12 @@ class DelayProblem(Problem):
             *(x.gamma.shape[2] for x in earlier),
         ]
         self.past = Past(jacobian.n, max(degrees), t0)
-        self.past.begin(
-            compiler.constant(history) if slope is None else None, earlier, t0
-        )
+        self.past.begin(model.constant(history) if slope is None else None, earlier, t0)
         self.shortest_delay = 0.0
         if not delays.variable:
             self.shortest_delay = min(filter(None, delays.retarded), default=math.inf)
             self.past.memory = max(constant, default=0.0)
-        compiler.connect(self.past, [history, *filter(None, [slope])], self._original)
+        model.connect(self.past, [history, *filter(None, [slope])])
 
         highest = 0 if options.fixed_step else highest_order(s)
         self.breakpoints = Breakpoints(t0, highest, delays.retarded, delays.neutral)
@@ -149,7 +142,7 @@ class DelayProblem(Problem):
 
     def _add_history_jumps(self, reach: float) -> None:
         """Find those of a staircase, unless its trace shows them."""
-        if self.past.origin == self.t0 and not self.compiler.traces_history:
+        if self.past.origin == self.t0 and not self.model.traces_history:
             jumps = staircase_jumps(self.history, self.t0 - reach, self.t0)
             if len(jumps) and self.breakpoints.highest:
                 self.breakpoints.add(jumps, 0, _FOUND_DEPTH)
@@ -166,22 +159,38 @@ class DelayProblem(Problem):
         """Describe the delays that are `SHORT`, if there are any."""
 
     def _field(self, span: Span, nodes: Array) -> Field:
-        compiler = self.compiler
-        if not compiler.is_native:
+        model = self.model
+        if not model.is_native:
             return self._python_field(span, nodes)
-        times, slopes = span.times(numpy_ops, nodes), compiler.slopes
+        times = span.times(numpy_ops, nodes)
 
         def field(states: Array, gamma: Array) -> Array:
-            found = slopes.compiled.slopes(
-                times, self.inputs(span, nodes, states, gamma)
-            )
-            compiler.raise_error()
-            if found is None or compiler.past.declined or self._dips(found):
+            found = model.kernel.slopes(times, self.inputs(span, nodes, states, gamma))
+            model.raise_error()
+            if found is None or model.past.declined or self._dips(found):
                 return self._python_field(span, nodes)(states, gamma)
-            slopes.count += len(times)
+            model.count(len(times))
             return found * span.h
 
         return field
+
+    def true_slopes(self, times: Array, states: Array) -> Array:
+        pairs = zip(times.tolist(), states.T.copy(), strict=True)
+        return np.array([self._original(t, y) for t, y in pairs]).T
+
+    def evaluate(self, kernel: Any, times: Array, states: Array) -> Array | None:
+        last = self.past.count - 1
+        self.model.past.aim(last, times - self.past.record.t[last])
+        found = kernel.slopes(times, states)
+        self.model.raise_error()
+        declined = found is None or self.model.past.declined or self._dips(found)
+        return None if declined else found
+
+    def retrace(self) -> None:
+        self.model.recompile()
+
+    def discard(self, t: float) -> None:
+        self.past.truncate(t)
 
     def _dips(self, slopes: Array) -> bool:
         return bool(self.notes[Note.DIPS] and np.isnan(slopes).any())
@@ -192,19 +201,19 @@ class DelayProblem(Problem):
 
     def inputs(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
         self.past.enter(span, gamma)
-        self.compiler.past.aim(self.past.count, span.h * c)
+        self.model.past.aim(self.past.count, span.h * c)
         return states
 
     def kernels(self) -> Kernels:
         """Return the kernels that there are besides the slope's."""
-        compiler, switches = self.compiler, self.switches
+        model, switches = self.model, self.switches
         if switches is None:
             return Kernels()
-        crossing = self.crossings and compiler.read_times
+        crossing = self.crossings and model.read_times
         return Kernels(
             switches.time_modes,
             switches.state_modes,
-            compiler.history_modes if len(self.propagating_lags) else None,
+            model.history_modes if len(self.propagating_lags) else None,
             crossing.modes if crossing else None,
             self.jump,
         )
@@ -238,12 +247,12 @@ class DelayProblem(Problem):
     def read_times(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
         """Return the times that the variable delays read, a column for each state."""
         inputs = self.inputs(span, c, states, gamma)
-        return self.compiler.read_times.times.slopes(span.t + span.h * c, inputs)
+        return self.model.read_times.times.slopes(span.t + span.h * c, inputs)
 
     def ignore_switches(self) -> bool:
         had = any(self.switch_kinds())
         super().ignore_switches()
-        self.compiler.history_modes = self.crossings = None
+        self.model.history_modes = self.crossings = None
         return had
 
     def next_stop(self, t: float, t_end: float) -> float:
@@ -255,8 +264,8 @@ class DelayProblem(Problem):
         self._planned = Stop(t_end if complete else horizon)
         watched = None if self.crossings is None else self.crossings.update(t)
         self.notes[Note.WATCHING] = watched is not None
-        if watched is not None and self.compiler.is_native:
-            self.compiler.past.watch(watched)
+        if watched is not None and self.model.is_native:
+            self.model.past.watch(watched)
         return self._planned
 
     def accept(self, steps: Steps, stop: Stop | None) -> None:
@@ -284,7 +293,7 @@ class DelayProblem(Problem):
             self.breakpoints.add(t, 1, _FOUND_DEPTH)
 
     def machine(self) -> Any:
-        if not self.compiler.is_native:
+        if not self.model.is_native:
             return None
         if self._machine is None:
             from ...driver.delay_machine import DelayMachine
@@ -295,12 +304,12 @@ class DelayProblem(Problem):
     def close(self) -> None:
         """Break the cycles of references, since a past can take much memory."""
         self._machine = self.jump = None
-        self.compiler.disconnect()
+        self.model.disconnect()
 
     def states(self, times: Array) -> Array:
         """Return the finished solution at some times, shape (q, n)."""
-        compiled = self.compiler.is_native and len(times)
-        return (self.compiler.past if compiled else self.past).states(times)
+        compiled = self.model.is_native and len(times)
+        return (self.model.past if compiled else self.past).states(times)
 
     def linearize(self, point: Point, old: Array) -> Linearization:
         present = super().linearize(point, old)
@@ -318,11 +327,11 @@ class DelayProblem(Problem):
 
         What the delays `below` a length read moves along with them.
         """
-        compiler, t = self.compiler, float(point.span.times(numpy_ops, point.c))
-        if compiler.is_native:
-            kernel = compiler.slopes.compiled
-            slopes = compiler.past.shifted_slopes(kernel, t, point.y, states, below)
-            compiler.raise_error()
+        model, t = self.model, float(point.span.times(numpy_ops, point.c))
+        if model.is_native:
+            kernel = model.kernel
+            slopes = model.past.shifted_slopes(kernel, t, point.y, states, below)
+            model.raise_error()
             return np.nan * states if slopes is None else slopes
         slopes = np.array([self._original(t, y.copy()) for y in states.T]).T
         if below and (short := self.short_delays(point)) is not None:

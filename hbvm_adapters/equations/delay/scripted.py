@@ -11,14 +11,14 @@ from ...engine.equation import Field, Linear, Point
 from ...engine.span import Span, Stop
 from ...options import Options
 from ..failure import is_domain_error
-from ..function import Slopes, check_slope, real_view, user_rows
+from ..function import Function, check_slope, real_view, user_rows
 from ..jacobian import JacobianSource
 from ..steps import Steps
 from .breakpoints import MANY
 from .crossings import Crossings
 from .lags import Lags
 from .lookup import SHORT
-from .model import DelayCompiler
+from .model import DelayModel
 from .notes import Note
 from .outputs import excess_defects
 from .problem import DelayProblem, Delays, ShortDelays, Start
@@ -61,16 +61,16 @@ class ScriptedProblem(DelayProblem):
         self.Y, self._started = Reader(history, tt, y0, scalar), False
         read = self._check()
 
-        def model(t: float, y: Array, at: Callable, ago: Callable) -> Any:
+        def equation(t: float, y: Array, at: Callable, ago: Callable) -> Any:
             return func(TracedReader(at, lambda: g, t0, scalar), t)
 
-        g, slopes = history.source, Slopes(func, y0.dtype, False)
-        compiler = DelayCompiler("func", model, slopes, options.jit, len(y0))
-        reads = compiler.reads if compiler.is_native else None
+        g, function = history.source, Function(func, y0.dtype, False)
+        model = DelayModel("func", equation, function, options.jit, len(y0))
+        reads = model.reads if model.is_native else None
         known = Delays(delays, [], True)
         if reads is not None:
             known = Delays(delays + reads.lags, [], bool(reads.variable))
-        super().__init__(start, known, compiler, jacobian, options)
+        super().__init__(start, known, model, jacobian, options)
         self.Y.past, self.outputs = self.past, tt
         self.notes[[Note.SCALED, Note.DIPS]] = (
             scale_atol * (tt[-1] - t0),
@@ -79,8 +79,8 @@ class ScriptedProblem(DelayProblem):
         self._lags, self._started = Lags(known.retarded), True
         if reads is None:
             self._lags.observe(t0, read)
-        if compiler.read_times is not None and not options.fixed_step:
-            neutral = np.zeros(len(compiler.reads.variable), bool)
+        if model.read_times is not None and not options.fixed_step:
+            neutral = np.zeros(len(model.reads.variable), bool)
             self.crossings = Crossings(self.breakpoints, neutral, _HIGHEST_CROSSING)
 
     def _check(self) -> list[float]:
@@ -97,7 +97,7 @@ class ScriptedProblem(DelayProblem):
     def _original(self, t: float, y: Array, reader: Reader | None = None) -> Array:
         self._enter(Span(t, 0.0, t, 0.0, y, t, t), None)
         self.Y.now, self.Y.state = t, self.Y.present(y.copy().view(self.dtype))
-        self.compiler.slopes.count += 1
+        self.model.function.count += 1
         return real_view(self._careful(reader or self.Y, t, np.zeros((len(y), 1))))
 
     def _enter(self, span: Span, gamma: Array) -> None:
@@ -112,8 +112,7 @@ class ScriptedProblem(DelayProblem):
     ) -> Field:
         Y, func, dtype = self.Y, self._func, self.dtype
         bases: dict[float, Array] = {}
-        if raising := self.compiler.slopes.raising:
-            func = np.errstate(**raising)(func)
+        func = self.model.function.heeding(func)
 
         def field(states: Array, gamma: Array) -> Array:
             Y.span, Y.gamma, Y.seen, Y.bases = span, gamma, seen, bases
@@ -220,9 +219,7 @@ class ScriptedProblem(DelayProblem):
         if not len(times):
             return None
         c = (times - span.t) / span.h
-        field = (
-            self._field(span, c) if self.compiler.is_native else self._at(span, times)
-        )
+        field = self._field(span, c) if self.model.is_native else self._at(span, times)
         bad = (
             excess_defects(numpy_ops, field, span.y, gamma, c, allowed, error_filter)
             > 0
@@ -257,7 +254,7 @@ class ScriptedProblem(DelayProblem):
     def accept(self, steps: Steps, stop: Stop | None) -> None:
         super().accept(steps, stop)
         # Short steps have one coefficient, and must call the model in order of time.
-        if not self.compiler.is_native and steps.gamma[-1].shape[1] > 1:
+        if not self.model.is_native and steps.gamma[-1].shape[1] > 1:
             self._learn(steps.t[-1], steps.y[-1])
 
     def _learn(self, t: float, y: Array) -> None:

@@ -39,7 +39,7 @@ def solve_script(
 ) -> tuple[Array, list[str]]:
     """Return the real states at the outputs, and the warnings."""
     first = _Run(make_problem(), y0, show)
-    if (kept := first.problem.compiler.what_is_kept()) is Keeps.NOTHING:
+    if (kept := first.problem.model.what_is_kept()) is Keeps.NOTHING:
         first.go()
         return first.result, first.warnings
     # A long step looks ahead, and would trip a latch early. But a cache is no latch.
@@ -145,7 +145,7 @@ class _Run:
         while self._doubled <= self._count:
             self._elapsed.append(steps.t[self._doubled - before] - problem.t0)
             self._doubled *= 2
-        compiled, tt = problem.compiler.is_native, problem.outputs
+        compiled, tt = problem.model.is_native, problem.outputs
         if self._count < max(
             _PATIENCE[compiled], _STEPS_PER_OUTPUT[compiled] * len(tt)
         ):

@@ -12,7 +12,6 @@ from ...driver.progress import Progress
 from ...driver.supervisor import Supervisor
 from ...equations.failure import StepFailure
 from ...equations.function import real_view
-from ...equations.model import Compiler
 from ...equations.problem import Problem
 from ...equations.steps import Steps
 from ...options import Options, check_choice, check_length
@@ -57,21 +56,18 @@ class SteppedSolver(OdeSolver):
         self.nfev += 1
         return self.fun_single(t, y)
 
-    def _start(
-        self, problem: Problem, options: Options, compiler: Compiler, progress: bool
-    ) -> None:
+    def _start(self, problem: Problem, options: Options, progress: bool) -> None:
         if (options.first_step or 0) > abs(self.t_bound - self.t) > 0:
             raise ValueError(
                 f"`first_step`, {options.first_step}, exceeds the length of the span."
             )
         y = real_view(self.y).copy()
-        self._supervisor, self._compiler = (
-            Supervisor(problem, options, self.t, y),
-            compiler,
-        )
-        self._interpolants = Interpolants(problem)
+        self._supervisor = supervisor = Supervisor(problem, options, self.t, y)
+        supervisor.stepwise = True
+        self._model, self._confirmation = problem.model, supervisor.confirmation
+        self._interpolants = Interpolants(supervisor)
         self.max_step = options.max_step
-        self.nfev = compiler.slopes.count
+        self.nfev = problem.evaluations
         # The steps computed so far, the states to hand out, and how many are gone.
         self._steps = Steps([self.t], [], [], [y], [])
         self._states: list[Array] = []
@@ -92,7 +88,8 @@ class SteppedSolver(OdeSolver):
             and y.tobytes() == self._bytes
             and self.t == times[i]
             and (self.t_bound, self.max_step) == self._bounds
-            and self._compiler.unchanged()
+            and self._model.unchanged()
+            and (not self._confirmation.pending or self._is_confirmed())
         ):
             if (message := self._advance()) is not None:
                 return False, message
@@ -105,42 +102,79 @@ class SteppedSolver(OdeSolver):
                 self._progress.close()
         return True, None
 
-    def _advance(self) -> str | None:
-        """Heed what the caller has changed, and get steps; else say why not."""
-        supervisor, compiler, i = self._supervisor, self._compiler, self._taken
-        slopes, bounds = compiler.slopes, (self.t_bound, self.max_step)
-        if self.max_step != supervisor.max_step:
-            supervisor.max_step = check_length("max_step", self.max_step, finite=False)
-        y = np.array(self.y, slopes.dtype)
-        moved = self.t != self._steps.t[i] or y.tobytes() != self._bytes
-        stale = not compiler.unchanged()
-        if i < len(self._states):
-            if not (moved or stale or bounds != self._bounds):
-                return None
-            supervisor.rewind(self._steps.step(i))
-            del self._states[i:]
-        if moved:
-            supervisor.restart(float(self.t), real_view(y))
-        if stale:
-            compiler.compile()
-            supervisor.remedies.restart(supervisor.state)
-        before = slopes.count
+    def _is_confirmed(self) -> bool:
+        """Let the user's function confirm the next step, or else forget that step."""
+        function, kept = self._model.function, False
+        before = function.count
         try:
-            steps = supervisor.advance(float(self.t_bound))
+            kept = self._confirmation.confirm(self._taken)
+        finally:
+            self.nfev += function.count - before
+            if not kept:
+                self._drop_steps()
+        return kept
+
+    def _advance(self) -> str | None:
+        """Get the next step ready to be handed over; else say why not."""
+        self._heed_changes()
+        try:
+            while True:
+                if self._taken == len(self._states):
+                    self._take_steps()
+                if not self._confirmation.pending or self._is_confirmed():
+                    return None
         except StepFailure as failure:
             if self._progress is not None:
                 self._progress.close()
             return str(failure)
+
+    def _heed_changes(self) -> None:
+        """Follow what a caller who steps by hand, or an event function, has changed."""
+        supervisor, dtype = self._supervisor, self._model.function.dtype
+        if self.max_step != supervisor.max_step:
+            supervisor.max_step = check_length("max_step", self.max_step, finite=False)
+        y = _checked_state(self.y, self.n, dtype)
+        moved = self.t != self._steps.t[self._taken] or y.tobytes() != self._bytes
+        stale = not self._model.unchanged()
+        if moved or stale or (self.t_bound, self.max_step) != self._bounds:
+            self._drop_steps()
+        if moved:
+            supervisor.restart(float(self.t), real_view(y))
+        if stale:
+            self._model.trace()
+            supervisor.remedies.restart(supervisor.state)
+
+    def _take_steps(self) -> None:
+        function = self._model.function
+        before = function.count
+        try:
+            steps = self._supervisor.advance(float(self.t_bound))
         finally:
-            self.nfev += slopes.count - before
-            self.njev, self.nlu = supervisor.counts
-        self._steps, self._taken, self._bounds = steps, 0, bounds
-        self._states = list(np.array(steps.y[1:]).view(slopes.dtype))
-        return None
+            self.nfev += function.count - before
+            self.njev, self.nlu = self._supervisor.counts
+        self._steps, self._taken = steps, 0
+        self._bounds = self.t_bound, self.max_step
+        self._states = list(np.array(steps.y[1:]).view(function.dtype))
+
+    def _drop_steps(self) -> None:
+        """Forget the steps that were computed ahead."""
+        if self._taken < len(self._states):
+            self._supervisor.rewind(self._steps.step(self._taken))
+            del self._states[self._taken :]
 
     def _dense_output_impl(self) -> DenseOutput:
-        slopes = self._compiler.slopes
-        before = slopes.count
+        function = self._model.function
+        before = function.count
         interpolant = self._interpolants(self._steps, self._taken - 1)
-        self.nfev += slopes.count - before
+        self.nfev += function.count - before
         return interpolant
+
+
+def _checked_state(y: ArrayLike, n: int, dtype: np.dtype) -> Array:
+    """Copy a state that has been set by hand."""
+    array = np.asarray(y)
+    if array.shape != (n,):
+        raise ValueError(f"`y` must keep its shape ({n},); got shape {array.shape}.")
+    if array.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError("`y` must stay real, since the initial state was.")
+    return array.astype(dtype)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...equations.function import VECTORIZED, Slopes, real_view
+from ...equations.function import VECTORIZED, Function
 from ...equations.jacobian import JacobianSource
-from ...equations.model import Compiler
+from ...equations.model import Model
 from ...equations.ordinary import OrdinaryProblem
 from ...options import check_choice, check_options
 from .protocol import SteppedSolver
@@ -143,13 +143,11 @@ class HBVM(SteppedSolver):
             jit=jit,
             **extraneous,
         )
-        slopes, y = Slopes(fun, self.y.dtype, vectorized), real_view(self.y)
+        function = Function(fun, self.y.dtype, vectorized)
         jacobian = JacobianSource(self.y, jac, jac_sparsity)
         if self.n:
-            slopes.check(self.t, self.y)
-        compiler = Compiler(slopes, options.jit if self.n else False, self.n, [()])
-        compiler.check(self.t, y)
-        if compiler.is_native:
+            function.check(self.t, self.y)
+        model = Model(function, options.jit if self.n else False, self.n, [()])
+        if model.has_native_loop:
             options = options.compiled()
-        problem = OrdinaryProblem(compiler, jacobian, options.atol)
-        self._start(problem, options, compiler, progress)
+        self._start(OrdinaryProblem(model, jacobian, options.atol), options, progress)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -101,15 +100,16 @@ class Run:
         self._events, self._impulses = events, impulses
         self.t, self.y = problem.t0, real_view(y0)
         self.supervisor = Supervisor(problem, problem.options, self.t, self.y)
+        self.supervisor.stepwise = bool(events)
         self._stability = StabilityWatch(problem)
         problem.notes[Note.IMPULSE] = impulses.next
         # Machine code runs ahead of the events, which an impulse must not.
-        if problem.compiler.is_native and impulses.next < math.inf and not events:
+        if problem.model.is_native and impulses.next < math.inf and not events:
             from ...backends.native.callback import Callback
 
             n = len(self.y)
             problem.jump = Callback(_jump(problem, impulses), n, n)
-            problem.compiler.callbacks.append(problem.jump)
+            problem.model.callbacks.append(problem.jump)
 
     def go(self, progress: Callable[[float], None] | None) -> bool:
         """Run, and tell whether an event has ended it; or raise `StepFailure`."""
@@ -118,7 +118,9 @@ class Run:
         while self.t < self._t_end:
             if self._impulses.next <= self._until() or not problem.unchanged():
                 self._restart([])
-            problem.notes[Note.MAY_JUMP] = bool(problem.jump and not problem.sliding)
+            problem.notes[Note.MAY_JUMP] = bool(
+                problem.jump and not (problem.sliding or problem.model.every_step)
+            )
             steps = self._advance()
             self._stability.look(steps, self.supervisor.state, self._t_end)
             count, halt = self._scan(steps)
@@ -166,6 +168,9 @@ class Run:
         """Find the events, and return how many of the steps have begun by a halt."""
         problem = self._problem
         for i in range(len(steps.h) if self._events else 0):
+            confirmation = self.supervisor.confirmation
+            if confirmation.pending and not confirmation.confirm(i):
+                return i, None
             rounding = problem.breakpoints.rounding(steps.t[i + 1])
             if halt := events_in(self._events, steps.step(i), problem.dtype, rounding):
                 return i + (halt.t > steps.t[i]), halt
@@ -209,15 +214,15 @@ class Run:
             event.restart(self.t, self.y.view(problem.dtype), first)
 
 
-def _jump(problem: DeclaredProblem, impulses: Impulses) -> Callable[..., bool]:
+def _jump(problem: DeclaredProblem, impulses: Impulses) -> Callable:
     """Return the function by which machine code applies the impulses that are due."""
     notes, rounding = problem.notes, problem.breakpoints.rounding
 
-    def jump(times: Any, states: Array, out: Array) -> bool:
+    def jump(times: Array, states: Array) -> Array | None:
         t = times.item(0)
-        out[:, 0] = impulses.apply(t, states[:, 0].copy(), t + rounding(t))
+        y = impulses.apply(t, states[:, 0].copy(), t + rounding(t))
         notes[Note.IMPULSE] = impulses.next
-        # If the impulse has changed what the slope depends on, the loop must return.
-        return not problem.unchanged()
+        notes[Note.MAY_JUMP] = problem.unchanged()
+        return y[:, None]
 
     return jump
