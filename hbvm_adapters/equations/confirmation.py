@@ -135,7 +135,7 @@ class Confirmation:
         """Stay inside each step, as its stages do, on its own side of any jump."""
         h = end - start
         margin = 4 * _EPS * np.maximum(abs(start) + abs(h), abs(self._t0))
-        margin = np.minimum(margin / abs(h), _FRACTIONS[0])
+        margin = np.minimum(margin / abs(h), 0.25)
         return start + h * np.minimum(np.maximum(c, margin), 1 - margin)
 
     def _new_sides(self, times: Array, states: Array) -> Array:

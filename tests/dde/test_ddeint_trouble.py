@@ -192,7 +192,7 @@ def test_threads_share_a_model_that_keeps_their_results():
     assert set(sweep.calls) == set(a[::4])
 
 
-def test_a_log_that_is_opened_on_the_first_call_keeps_every_line(tmp_path):
+def test_a_log_that_is_opened_on_the_first_call_keeps_every_line(tmp_path, both_ways):
     class Logged:
         file, calls = None, 0
 
@@ -206,7 +206,9 @@ def test_a_log_that_is_opened_on_the_first_call_keeps_every_line(tmp_path):
     model = Logged()
     assert_allclose(ddeint(model, lambda t: 1, TT)[:, 0], unit_delay(TT), atol=1e-8)
     model.file.close()
-    assert len((tmp_path / "log").read_text().split()) == model.calls > len(TT)
+    assert len((tmp_path / "log").read_text().split()) == model.calls
+    # Compiled, it is called four times on each step, and each delay takes a step.
+    assert model.calls > (16 if both_ways else len(TT))
 
 
 def test_a_pendulum_that_runs_away(both_ways):
@@ -253,7 +255,7 @@ def test_a_history_that_draws_noise():
     assert_allclose(y[:, 0], unit_delay(TT), atol=5e-3)
 
 
-def test_writes_that_do_not_feed_back_are_harmless_and_kept():
+def test_writes_that_do_not_feed_back_are_harmless_and_kept(both_ways):
     log, cache, scratch = [], {}, np.zeros(1)
 
     def func(Y, t, stats):
@@ -266,7 +268,7 @@ def test_writes_that_do_not_feed_back_are_harmless_and_kept():
     assert_allclose(
         ddeint(func, lambda t: 1, TT, (stats,))[:, 0], unit_delay(TT), atol=1e-8
     )
-    assert len(log) == stats["calls"] > len(TT)
+    assert len(log) == stats["calls"] > (16 if both_ways else len(TT))
 
 
 @pytest.mark.parametrize(
