@@ -10,7 +10,7 @@ from .code import Staging, padded
 from .shared import Borrowed, Shared, address_of
 
 # The slots of the shared array.
-_ADDRESS, _NUMBERS, _SCRATCH, _EVALUATIONS, _DECLINED = range(5)
+ADDRESS, NUMBERS, SCRATCH, EVALUATIONS, DECLINED = range(5)
 
 
 class Callee(Shared):
@@ -19,6 +19,9 @@ class Callee(Shared):
     def __init__(self, kernel: Any) -> None:
         super().__init__(np.zeros(5, np.uint64))
         self.kernel = kernel
+
+    def fits(self, example: Shared, n: int) -> bool:
+        return self.kernel.inputs <= n
 
     def address(self) -> int:
         kernel = self.kernel
@@ -29,7 +32,7 @@ class Callee(Shared):
     @property
     def evaluations(self) -> int:
         """The number of states at which the kernel was evaluated."""
-        return self.array.item(_EVALUATIONS)
+        return self.array.item(EVALUATIONS)
 
     def borrow(self, code: Staging, pointer: str) -> "StagedCallee":
         return StagedCallee(code, pointer)
@@ -72,7 +75,7 @@ class StagedCallee(Borrowed):
         t, x = self.argument(times, lanes), self.argument(states, lanes)
         out = allocate(code, rows, x.pitch)
         function, *pointers = (
-            self._load(j, "ptr") for j in (_ADDRESS, _NUMBERS, _SCRATCH)
+            self._load(j, "ptr") for j in (ADDRESS, NUMBERS, SCRATCH)
         )
         # A callback saves itself the spare columns.
         code.do(f"store i64 {lanes}, ptr {pointers[1]}")
@@ -83,16 +86,16 @@ class StagedCallee(Borrowed):
         declined = code.value(
             f"call i64 {function}({arguments}, i64 {x.pitch}, double {scale})"
         )
-        self._update(_DECLINED, "or", declined)
-        self._update(_EVALUATIONS, "add", lanes)
+        self._update(DECLINED, "or", declined)
+        self._update(EVALUATIONS, "add", lanes)
         return in_memory(code, rows, states.lanes, out)
 
     def evaluations(self) -> Staged:
         """Count the states at which the kernel has been evaluated so far."""
-        count = self._load(_EVALUATIONS)
+        count = self._load(EVALUATIONS)
         return scalar(self.code, self.code.value(f"sitofp i64 {count} to double"))
 
     def declined(self) -> Staged:
         """Tell whether any call so far has met a state that it does not cover."""
-        flags = self._load(_DECLINED)
+        flags = self._load(DECLINED)
         return scalar(self.code, self.code.value(f"icmp ne i64 {flags}, 0"), True)

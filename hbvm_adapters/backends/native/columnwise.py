@@ -16,7 +16,7 @@ from .code import VECTOR, Module, Staging
 from .machine import LANES
 from .ops import NativeOps
 from .program import add_measure, measured
-from .shared import address_of
+from .shared import address_of, is_doubles
 
 
 class Columnwise:
@@ -44,6 +44,7 @@ class Columnwise:
             return machine.assemble(str(_stage(prepare, widths, numbers)))
 
         self._library = cache.library(repr((key, widths, numbers)), build)
+        self._tails = [() if width is None else (width,) for width in widths]
         self._work = measured(self._library)
         pointer, integer = ctypes.c_void_p, ctypes.c_int64
         # It keeps the GIL: to get it back could take a thousand times as long.
@@ -58,6 +59,11 @@ class Columnwise:
     def __call__(self, arrays: tuple, numbers: tuple, x: np.ndarray) -> np.ndarray:
         """Return the matrix for a contiguous vector `x`, which must not be empty."""
         n, m = len(arrays[0]), len(x)
+        for array, tail in zip(arrays, self._tails, strict=True):
+            if not is_doubles(array, (n, *tail)):
+                raise ValueError("An array does not fit the machine code.")
+        if not (m and is_doubles(x, (m,))):
+            raise ValueError("The times must be a vector of doubles.")
         result, work = (
             np.empty((n, m)),
             np.empty(self._work.fixed + n * self._work.per_row),

@@ -22,7 +22,7 @@ from .arrays import (
 )
 from .code import VECTOR, Function, Staging, literal, padded
 from .machine import LANES
-from .shared import Borrowed, Shared
+from .shared import Borrowed, Shared, is_doubles
 
 # From this order, LAPACK's blocked factorization is faster than the plain one here.
 _LAPACK_ORDER = 24
@@ -31,6 +31,9 @@ _PAIR = "<2 x double>"
 
 class Matrix(Shared):
     """A square matrix, stored by columns."""
+
+    def fits(self, example: Shared, n: int) -> bool:
+        return is_doubles(self.array, (n, n), "F")
 
     def borrow(self, code: Staging, pointer: str) -> "StagedMatrix":
         return StagedMatrix(code, pointer)
@@ -49,6 +52,10 @@ class LU(Shared):
         self.is_complex, self.width = is_complex, width
         if n >= _LAPACK_ORDER:
             self.array[:1].view(np.uint64)[0] = _lapack("dz"[is_complex] + "getrf")
+
+    def fits(self, example: "LU", n: int) -> bool:
+        n *= example.width
+        return len(self.array) > n + n * n * (1 + example.is_complex)
 
     def borrow(self, code: Staging, pointer: str) -> "StagedLU":
         return StagedLU(code, pointer, self.is_complex, self.width)

@@ -1,9 +1,13 @@
 """LLVM: from the text of a module to code that can be called."""
 
+import contextlib
 import os
 import threading
+from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple
+
+from . import linking
 
 LANES = 8
 """Rows are padded to a multiple of this many numbers: one AVX-512 register."""
@@ -23,7 +27,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class Unavailable(RuntimeError):
-    """LLVM cannot be loaded, or the system does not let it run new code."""
+    """LLVM cannot be loaded, or cannot build or load some code on this system."""
 
 
 class Processor(NamedTuple):
@@ -80,13 +84,23 @@ def _target(effort: int) -> Any:
     return target.create_target_machine(name, features, opt=effort, jit=True)
 
 
+@contextlib.contextmanager
+def _using_llvm() -> Iterator[Any]:
+    with lock:
+        llvm = _llvm()
+        try:
+            yield llvm
+        except (OSError, RuntimeError, ValueError) as error:
+            raise Unavailable(f"Machine code cannot be used: {error}") from error
+
+
 def assemble(text: str, effort: int = 2, passes: int = 0) -> bytes:
     """Translate a module into object code.
 
     `effort` is the level of the code generator, and `passes` that of the optimizer.
     """
-    with lock:
-        llvm, target = _llvm(), _target(effort)
+    with _using_llvm() as llvm:
+        target = _target(effort)
         # The global context would keep every constant for good.
         with llvm.create_context() as context, target:
             module = llvm.parse_assembly(text, context)
@@ -102,22 +116,36 @@ def assemble(text: str, effort: int = 2, passes: int = 0) -> bytes:
                 return target.emit_object(module)
 
 
+def c_function(name: str) -> int:
+    """Return the address of a function of the C library."""
+    if not (found := linking.address(name)):
+        raise Unavailable(f"the C library has no `{name}`")
+    return found
+
+
 class Library:
     """Object code in executable memory, which is freed with this object."""
 
     def __init__(self, code: bytes) -> None:
-        with lock:
-            llvm, target = _llvm(), _target(0)
+        with _using_llvm() as llvm:
+            target = _target(0)
             empty = llvm.parse_assembly("")
             empty.triple = target.triple
             self._engine = llvm.create_mcjit_compiler(empty, target)
+            for name in linking.undefined_symbols(code):
+                # LLVM's table is shared with Numba, so no entry of it is replaced.
+                if not llvm.address_of_symbol(name):
+                    llvm.add_symbol(name, c_function(name))
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
 
     def address(self, name: str) -> int:
         """Return the address of a function."""
         with lock:
-            return self._engine.get_function_address(name)
+            found = self._engine.get_function_address(name)
+        if not found:
+            raise Unavailable(f"Machine code for `{name}` has not been loaded.")
+        return found
 
     def __deepcopy__(self, memo: dict) -> "Library":
         return self

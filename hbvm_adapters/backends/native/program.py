@@ -34,6 +34,7 @@ class _Layout:
     def __init__(self, example: Any, larger: Any) -> None:
         self.like, self.count = example, len(trees.leaves(example))
         self.flatten, self._build = trees.flattener(example), trees.builder(example)
+        self._examples = trees.leaves(example)
         self.scalars: list[_Slot] = []
         self.arrays: list[_Slot] = []
         self.shared: list[_Slot] = []
@@ -48,10 +49,15 @@ class _Layout:
             else:
                 self.scalars.append(_Slot(j, type(a)))
 
-    def pack(self, values: list[Any]) -> np.ndarray:
-        """Return the vector for the leaves."""
-        scalars = [values[slot.leaf] for slot in self.scalars]
+    def pack(self, values: list[Any], n: int) -> np.ndarray:
+        """Return the vector for the leaves, if they fit `n` unknowns."""
+        scalars = [float(values[slot.leaf]) for slot in self.scalars]
         arrays = [values[slot.leaf] for slot in self.arrays]
+        sizes = [(n if x.tall else 1) * (x.lanes or 1) for x in self.arrays]
+        if [array.size for array in arrays] != sizes or not all(
+            values[x.leaf].fits(self._examples[x.leaf], n) for x in self.shared
+        ):
+            raise ValueError(f"An array does not fit machine code for {n} unknowns.")
         return np.concatenate([scalars, *arrays], axis=None, dtype=float)
 
     def unpack(self, vector: np.ndarray, values: list[Any], n: int) -> Any:
@@ -146,7 +152,8 @@ class Program:
         else:
             signature = inputs.scalars, inputs.arrays, inputs.shared
             self._library = cache.library(repr((key, signature)), build)
-        self._entry = _Entry(self._library.address("run"))
+        self.address = self._library.address("run")
+        self._entry = _Entry(self.address)
         self._work = measured(self._library)
 
     def _stage(self, function: Callable[[NativeOps, Any, Any], Any]) -> Module:
@@ -174,18 +181,22 @@ class Program:
         add_measure(code)
         return module
 
+    def work_size(self, n: int) -> int:
+        """Return the doubles of work space that a call with `n` unknowns needs."""
+        return self._work.fixed + n * self._work.per_row
+
     def __call__(self, carried: Any, given: Any, n: int, work: WorkSpace) -> Any:
         """Run on arguments like the examples, with `n` unknowns."""
         layout, outputs = self._inputs, self._outputs
         values = layout.flatten((carried, given))
-        inputs = layout.pack(values)
+        inputs = layout.pack(values, n)
         shared = [values[slot.leaf].address() for slot in layout.shared]
         results = np.empty(len(inputs))
         self._entry(
             address_of(inputs),
             address_of(results),
             (ctypes.c_void_p * len(shared))(*shared),
-            work.address(self._work.fixed + n * self._work.per_row),
+            work.address(self.work_size(n)),
             n,
         )
         return outputs.unpack(results, values, n)

@@ -7,6 +7,13 @@ import numpy as np
 
 from .code import Staging
 
+_DOUBLE = np.dtype(float)
+
+
+def is_doubles(array: np.ndarray, shape: tuple[int, ...], order: Any = "C") -> bool:
+    """Tell whether an array is what machine code takes it for."""
+    return array.shape == shape and array.dtype == _DOUBLE and array.flags[order]
+
 
 def address_of(array: Any) -> int:
     """Return the address of a contiguous array."""
@@ -26,6 +33,10 @@ class Shared:
     def address(self) -> int:
         """Return the address to pass."""
         return address_of(self.array)
+
+    def fits(self, example: Any, n: int) -> bool:
+        """Tell whether code that was built for an `example` may take this."""
+        return True
 
     def borrow(self, code: Staging, pointer: str) -> Any:
         """Return the `Borrowed` that stands for this while code is generated."""

@@ -4,11 +4,15 @@ import numpy as np
 
 from .arrays import Memory, N, Staged, in_memory, joined, lift, stored, write
 from .code import Staging
-from .shared import Borrowed, Shared
+from .shared import Borrowed, Shared, is_doubles
 
 
 class Table(Shared):
     """A C-contiguous array of shape (rows,), (rows, n) or (rows, n, m)."""
+
+    def fits(self, example: Shared, n: int) -> bool:
+        like = example.array.shape
+        return is_doubles(self.array, (len(self.array), n, *like[2:])[: len(like)])
 
     def borrow(self, code: Staging, pointer: str) -> "StagedTable":
         return StagedTable(code, pointer, self.array.shape[1:])

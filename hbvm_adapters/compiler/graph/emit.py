@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...backends.native.machine import ATTRIBUTES, LANES
+from .demand import Demand
 from .nodes import STATE, TIME, Node
-from .operations import ARGUMENT_SLOTS, MASK, VECTOR, Value, Writer
+from .operations import ARGUMENT_SLOTS, MASK, VECTOR, Value, Writer, splat
 from .schedule import Block, Schedule
 
 NAME = "slopes"
@@ -39,10 +40,15 @@ class Module(Writer):
         for block in schedule.blocks:
             if not block.size:
                 self._straight(block)
-            elif block.is_dot:
-                self._dot(block.nodes[0])
-            else:
-                self._fused(block)
+                continue
+            for ref in (x for node in block.nodes for x in node.operands):
+                if type(ref) is int:
+                    self._single(ref)
+            with self._only_if(block.demand):
+                if block.is_dot:
+                    self._dot(block.nodes[0])
+                else:
+                    self._fused(block)
         self._copy_outputs()
         self.text = self._wrap(self.mask(self._single(self._graph.failure)))
 
@@ -100,6 +106,28 @@ failure:
         more = self.let(f"icmp ult i64 {counter}.next, {turns}")
         self.lines += [f"br i1 {more}, label %{label}, label %{label}.done"]
         self.lines += [f"{label}.done:"]
+        self._label = f"{label}.done"
+
+    @contextlib.contextmanager
+    def _only_if(self, demand: Demand) -> Iterator[None]:
+        """Skip what is written inside, unless some lane meets the demand."""
+        if not demand:
+            yield
+            return
+        met = every = splat("true", "i1")
+        for ref, value in sorted(demand):
+            test = self.mask(self._single(ref))
+            test = test if value else self.let(f"xor {MASK} {test}, {every}")
+            met = self.let(f"and {MASK} {met}, {test}")
+        bits = self.let(f"bitcast {MASK} {met} to i{LANES}")
+        some = self.let(f"icmp ne i{LANES} {bits}, 0")
+        self._label = label = f"if{len(self.lines)}"
+        self.lines += [
+            f"br i1 {some}, label %{label}, label %{label}.done",
+            f"{label}:",
+        ]
+        yield
+        self.lines += [f"br label %{label}.done", f"{label}.done:"]
         self._label = f"{label}.done"
 
     def _index(self, positions: np.ndarray, counters: tuple[str, ...]) -> str:
@@ -169,10 +197,6 @@ failure:
             self._keep(node, value, np.array(0))
 
     def _fused(self, block: Block) -> None:
-        for node in block.nodes:
-            for refs in node.operands:
-                if type(refs) is int:
-                    self._single(refs)
         results: dict[int, Value] = {}
         fetched: dict[bytes, Value] = {}
 

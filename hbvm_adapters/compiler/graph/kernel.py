@@ -8,6 +8,7 @@ import numpy as np
 
 from ...backends.native import machine
 from ...backends.native.machine import LANES
+from ...backends.native.shared import is_doubles
 from .emit import NAME, Module
 from .nodes import Graph
 from .operations import ARGUMENT_SLOTS, cost
@@ -76,6 +77,8 @@ class Kernel:
     Attributes
     ----------
     address : int
+    inputs : int
+        The rows of `x`.
     numbers, scratch : ndarray
     cost : float
         Roughly the nanoseconds for one column.
@@ -87,14 +90,17 @@ class Kernel:
         self.code, self.numbers = code, numbers
         self.address, self.cost, self.graph = code.address, code.cost, code.graph
         self.scratch, self._scratch_address = _aligned(code.slots * LANES)
-        self._stride = 0
+        self.inputs, self._stride = code.graph.rows, 0
+        if not is_doubles(numbers, (code.graph.numbers,)):
+            raise ValueError("The numbers do not fit the machine code.")
 
     def __deepcopy__(self, memo: dict) -> "Kernel":
         return Kernel(self.code, self.numbers)
 
     def slopes(self, times: np.ndarray, states: np.ndarray) -> np.ndarray | None:
         """Return the slopes at the columns of `states`, or None if the code fails."""
-        m = len(times)
+        if not (m := len(times)):
+            return np.empty((len(self.graph.outputs), 0))
         if m + -m % LANES != self._stride:
             self._make_room(m + -m % LANES)
         inputs = self._inputs

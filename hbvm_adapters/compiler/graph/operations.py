@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 from ...backends.native import elementary
-from ...backends.native.machine import ATTRIBUTES, LANES
+from ...backends.native.machine import ATTRIBUTES, LANES, c_function
 from . import symbols
 from .nodes import Node
 
 VECTOR, MASK, INDEX = (f"<{LANES} x {kind}>" for kind in ("double", "i1", "i32"))
-ARGUMENT_SLOTS = 4
-"""The work space starts with room for the arguments of a call."""
+ARGUMENT_SLOTS = 5
+"""The work space starts with room for four arguments of a call, and its condition."""
 
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -161,14 +161,16 @@ class Writer:
             self.lines.append(f"call void {callee}(ptr %scratch, {arguments})")
             return self.load("%scratch")
         if node.op == "libm":
-            address, parameters = symbols.libm(node.detail), "d" * len(names)
+            address, parameters = c_function(node.detail), "d" * len(names)
         else:
             address, parameters = (
                 symbols.special(node.detail) or 0,
                 node.detail.parameters,
             )
-        name = f"{node.op}.{parameters}"
-        self.definitions[_caller(name, parameters, node.op == "special")] = None
+        guarded = len(names) > len(parameters)
+        name = f"{node.op}.{parameters}.{guarded}"
+        caller = _caller(name, parameters, node.op == "special", guarded)
+        self.definitions[caller] = None
         function = f"ptr inttoptr (i64 {address} to ptr)"
         self.lines.append(f"call void @{name}(ptr %scratch, {function})")
         return self.load("%scratch")
@@ -181,13 +183,15 @@ define internal void @{name}(ptr %lanes, {parameters}) noinline {ATTRIBUTES} {{
 entry:
   br label %lane
 lane:
-  %i = phi i64 [0, %entry], [%next, %finish]
+  %i = phi i64 [0, %entry], [%next, %advance]
   %place = getelementptr double, ptr %lanes, i64 %i
   %x0 = load double, ptr %place
   {body}
   br label %finish
 finish:
   store double %result, ptr %place
+  br label %advance
+advance:
   %next = add i64 %i, 1
   %more = icmp ult i64 %next, {LANES}
   br i1 %more, label %lane, label %done
@@ -196,8 +200,17 @@ done:
 }}"""
 
 
-def _caller(name: str, parameters: str, cython: bool) -> str:
+def _caller(name: str, parameters: str, cython: bool, guarded: bool) -> str:
     lines, arguments = [], []
+    if guarded:
+        # A lane that does not take the call's branch may hold anything.
+        lines = [
+            f"%if.at = getelementptr double, ptr %place, i64 {LANES * len(parameters)}",
+            "%if = load double, ptr %if.at",
+            "%taken = fcmp une double %if, 0.0",
+            "br i1 %taken, label %call, label %advance",
+            "call:",
+        ]
     for i, kind in enumerate(parameters):
         if i:
             lines.append(f"%p{i} = getelementptr double, ptr %place, i64 {LANES * i}")

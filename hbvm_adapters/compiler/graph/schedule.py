@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .demand import ALWAYS, Demand, demands
 from .nodes import LARGEST_UNROLLED, STATE, Graph, Node, Ref, TooLarge
+from .operations import cost
 from .rolling import rolled
 
 # LLVM takes some 50 µs for a node. Beyond this many, a loop's speed is the better deal.
@@ -13,13 +15,19 @@ _MOST_UNROLLED = 1200
 _LOOP_WEIGHT = 10
 # Under a second of LLVM. Should all nodes be spilled, they take 256 kB of the stack.
 _MOST_NODES, _MOST_WEIGHT = 4000, 20_000
+# Nanoseconds for one state. A cheaper loop is not worth a test of whether it is needed.
+_COSTLY = 2.0
 
 
 @dataclass
 class Block:
-    """Nodes that run in one loop of `size` turns, or in no loop if that is 0."""
+    """Nodes that run in one loop of `size` turns, or in no loop if that is 0.
+
+    The loop is skipped where no lane meets its `demand`.
+    """
 
     size: int
+    demand: Demand = ALWAYS
     nodes: list[Node] = field(default_factory=list)
 
     @property
@@ -66,8 +74,12 @@ class Schedule:
         self._block = np.full(graph.end + graph.numbers, -1)
         self.slot = np.full(graph.end + graph.numbers, -1)
         self._stored = np.zeros(graph.end + graph.numbers, bool)
+        costly = {first for first, x in self._loops.items() if cost(x) > _COSTLY}
+        wanted = demands(graph) if costly else {}
         for node in graph.nodes:
-            self._place(node)
+            self._place(
+                node, wanted.get(node.first, ALWAYS) if node.first in costly else ALWAYS
+            )
         loops = sum(block.size > 0 for block in self.blocks)
         self.weight = len(graph.nodes) + _LOOP_WEIGHT * loops
         if self.weight > _MOST_WEIGHT:
@@ -96,10 +108,10 @@ class Schedule:
             and bool((np.diff(refs) == 1).all())
         )
 
-    def _place(self, node: Node) -> None:
+    def _place(self, node: Node, demand: Demand) -> None:
         """Put a node in the first block of its size that may hold it."""
         size, earliest = node.size * node.is_loop, 0
-        for refs in node.operands:
+        for refs in (*node.operands, *(test for test, _ in demand)):
             last = self._block[refs] if type(refs) is int else self._block[refs].max()
             if last >= 0:
                 joins = self._is_aligned(refs, node) or not self.blocks[last].size
@@ -107,12 +119,13 @@ class Schedule:
         fitting = (
             index
             for index in range(earliest, len(self.blocks))
-            if self.blocks[index].size == size and self.blocks[index].admits(node)
+            if (self.blocks[index].size, self.blocks[index].demand) == (size, demand)
+            and self.blocks[index].admits(node)
         )
         index = None if node.op == "dot" else next(fitting, None)
         if index is None:
             index = len(self.blocks)
-            self.blocks.append(Block(size))
+            self.blocks.append(Block(size, demand))
         self.blocks[index].nodes.append(node)
         self._block[node.first : node.first + node.size] = index
 
@@ -142,6 +155,8 @@ class Schedule:
                 if not self.in_register(refs, node):
                     self._read(refs)
         self._read(self.graph.failure)
+        for test, _ in ALWAYS.union(*(block.demand for block in self.blocks)):
+            self._read(test)
         for rows in self.output_groups():
             refs = self.graph.outputs[rows]
             self._read(refs if len(refs) > 1 else refs.item())

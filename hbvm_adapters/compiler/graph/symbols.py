@@ -1,21 +1,8 @@
-"""The addresses of the scalar functions of C's library and of `scipy.special`."""
+"""The addresses of the scalar functions of `scipy.special`."""
 
 import ctypes
-import sys
 from functools import cache
 from typing import NamedTuple
-
-from ...backends.native.machine import Unavailable
-
-
-@cache
-def libm(name: str) -> int:
-    """Return the address of a function of C's mathematical library."""
-    try:
-        library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-        return ctypes.cast(library[name], ctypes.c_void_p).value or 0
-    except (OSError, AttributeError) as error:
-        raise Unavailable(f"C's `{name}` cannot be found: {error}") from error
 
 
 class Special(NamedTuple):

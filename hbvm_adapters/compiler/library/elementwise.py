@@ -27,7 +27,7 @@ from ..arithmetic.traced import (
     typed,
 )
 from ..arithmetic.ufuncs import add, divide, multiply, result_type, subtract, ufunc
-from ..bytecode.branches import call
+from ..bytecode.branches import call, current
 from ..bytecode.names import public_name
 from ..bytecode.operators import as_matrix, map_selections, store
 from ..bytecode.values import Array, Matrix, Selection, data_of, describe, plain
@@ -53,14 +53,15 @@ def _special(function: np.ufunc, *operands: Any) -> Traced:
             return typed(_SPECIAL[name](*(x.re for x in lifted)))
         *inputs, _ = function.resolve_dtypes((*(x.dtype for x in lifted), None))
         parameters = "".join("l" if x.kind == "i" else "d" for x in inputs)
-        # A branch not taken may hold any integer, on which a recurrence would not end.
+        # A trial step may hold any integer, on which a recurrence would not end.
         is_safe = all(
             kind == "d" or type(x) is not Traced
             for kind, x in zip(parameters, operands, strict=True)
         )
         special = symbols.Special(name, parameters)
-        if is_safe and len(inputs) <= ARGUMENT_SLOTS and symbols.special(special):
-            return typed(node("special", *(x.re for x in lifted), detail=special))
+        if is_safe and len(inputs) < ARGUMENT_SLOTS and symbols.special(special):
+            reals = *(x.re for x in lifted), Real(current().branch.condition.holds)
+            return typed(node("special", *reals, detail=special))
     raise Unsupported(f"`scipy.special.{name}` is not compiled for these types.")
 
 
