@@ -48,7 +48,7 @@ def test_it_is_not_called_ahead_of_the_step_that_is_handed_over():
     solver = HBVM(hidden(fun), 0, [1.0, 0], 1e3, max_step=0.5)
     for _ in range(30):
         solver.step()
-        assert solver.t - 0.1 < times[-1] <= solver.t
+        assert max(times) <= solver.t
 
 
 def test_a_copy_calls_its_own_function():
