@@ -37,7 +37,10 @@ _FORMER_NAMES: dict[str, dict[str, str]] = {
     "dde.solve": {"solve_dde": "hosts.solve_dde.solve:solve_dde"},
     "diffrax.dde": {"solve_dde": "diffrax:solve_dde"},
     "diffrax.interpolation": {"StepInterpolation": "diffrax:HBVM.interpolation_cls"},
-    "diffrax.solver": {"HBVM": "diffrax:HBVM", "State": "hosts.diffrax.step:State"},
+    "diffrax.solver": {
+        "HBVM": "diffrax:HBVM",
+        "State": "hosts.diffrax.pickling:FormerState",
+    },
     "driver.host": {"StepInterpolant": "equations.output:StepInterpolant"},
     "driver.problem": {"Step": "equations.output:Step"},
     "engine.links": {"Links": "engine.partition:Partition"},

@@ -26,7 +26,7 @@ from .span import Span
 from .stopping import Goal
 
 # The sweeps after which something else is the better bet: enough to reach round-off at
-# a rate of 0.4. A damped step need not go that far.
+# a rate of 0.4. A damped step that is solved to a tolerance need not go that far.
 _SWEEPS = 40.0
 _DAMPED_SWEEPS = 15.0
 # With nothing else to try, go on at rates up to 0.93. Blended iteration has such rates
@@ -35,7 +35,7 @@ _LAST_RESORT_SWEEPS = 500.0
 _BLENDED_SWEEPS = 1000.0
 # Beyond this many unknowns a Jacobian costs far more than a step, and "auto" falls back
 # on blended iteration, which has one factorization.
-_LARGE_SYSTEM = 128
+LARGE_SYSTEM = 128
 
 
 class Solver(NamedTuple):
@@ -58,6 +58,9 @@ class Solver(NamedTuple):
         Whether `partition` may have any gain.
     damped : bool or None
         As in `damping.with_damping`.
+    room : Factorization or None
+        Where machine code puts the factors, if there is no `jacobian`. With no room for
+        blocks, "auto" takes the system to be large.
     """
 
     iteration: str
@@ -67,6 +70,7 @@ class Solver(NamedTuple):
     stiff: Scalar = False
     partitioned: Scalar = True
     damped: Scalar | None = None
+    room: Factorization | None = None
 
 
 class Outcome(NamedTuple):
@@ -171,7 +175,8 @@ def _fall_back(
     ops: Backend, task: Task, solver: Solver, guess: Array, goal: Goal
 ) -> Outcome:
     """Try fixed-point iteration, and then an implicit one."""
-    large = len(guess) > _LARGE_SYSTEM
+    room = solver.room
+    large = len(guess) > LARGE_SYSTEM if room is None else not room.blocks
     allowed = solver.patient | solver.stiff if large else True
     sweeps = ops.select(allowed, _SWEEPS, _LAST_RESORT_SWEEPS)
     sweeps = ops.select(solver.stiff, 0.0, sweeps)
@@ -179,20 +184,23 @@ def _fall_back(
     needed = allowed & ops.negate(first.convergence.converged)
     second = solver._replace(iteration="blended" if large else "newton")
     # A function cannot leave a branch, so the error filter leaves as a matrix.
-    identity = None if large else ops.constant(np.eye(len(guess)), guess)
+    by_matrix = room is None and not large
+    identity = ops.constant(np.eye(len(guess)), guess) if by_matrix else None
 
     def again() -> Outcome:
         outcome = _solve_implicitly(ops, task, second, guess, goal)
         assert outcome.error_filter is not None
-        matrix = None if large else outcome.error_filter(identity)
+        matrix = outcome.error_filter(identity) if by_matrix else None
         return outcome._replace(error_filter=matrix)
 
     zero = ops.constant(0.0, guess)
     outcome = ops.rarely(needed, again, Outcome(first, identity, False, zero, zero))
 
     def error_filter(x: Array) -> Array:
-        if not large:
+        if by_matrix:
             return ops.dot(outcome.error_filter, x)
+        if room is not None:
+            return ops.rarely(needed, lambda: ops.solve(room.shifted, x), x)
 
         # A large matrix would cost every step its memory, so it is factored again.
         def filtered() -> Array:
@@ -228,13 +236,15 @@ def _solve_implicitly(
     blended, kept = solver.iteration == "blended", solver.jacobian
     if kept is None:
         linearization = task.linearize()
-        lu = factorize(ops, method, blended, linearization, task.h, Factorization())
+        room = solver.room or Factorization()
+        lu = factorize(ops, method, blended, linearization, task.h, room)
         J = linearization.J
         radius, trace = spectral_radius(ops, J, y), ops.trace(J)
     else:
         linearization, lu = kept.linearization, kept.factors
         radius, trace = kept.radius, kept.trace
-    sweeps = _DAMPED_SWEEPS if method.damped else _SWEEPS
+    rough = method.damped and goal.iteration_tol is not None
+    sweeps = _DAMPED_SWEEPS if rough else _SWEEPS
     sweeps = ops.select(solver.patient, _LAST_RESORT_SWEEPS, sweeps)
     goal = goal._replace(max_sweeps=_BLENDED_SWEEPS if blended else sweeps)
     iteration = implicit_iteration(ops, method, lu)

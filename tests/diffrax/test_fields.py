@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from hbvm_adapters.backends import jax_ops
 from hbvm_adapters.diffrax import HBVM, solve_dde
-from hbvm_adapters.hosts.diffrax import step
+from hbvm_adapters.hosts.diffrax import native
 
 from .helpers import solve
 
@@ -52,8 +52,8 @@ def test_each_step_by_hand_sees_the_field_as_it_is_now(read):
 
 
 def test_a_step_is_traced_once_for_as_long_as_the_field_is_the_same(monkeypatch):
-    traces, original = [], step._solve
-    monkeypatch.setattr(step, "_solve", lambda *a: traces.append(1) or original(*a))
+    traces, original = [], native.target
+    monkeypatch.setattr(native, "target", lambda *a: traces.append(1) or original(*a))
     table = np.arange(2.0)
     field = lambda t, y, a: jnp.where(y > 0, jax.nn.relu(y), table)  # noqa: E731
     jax.eval_shape(lambda y0: solve(field, 1.0, y0, solver=SMALL).ys, jnp.ones(2))

@@ -122,7 +122,7 @@ def test_a_stiff_spring_is_solved_as_by_solve_ivp_and_never_damped():
         theirs = solve_ivp(fun, (0, 2), y0, hbvm_adapters.HBVM, **options)
         assert_allclose(sol.ys[0], theirs.y[:, -1], atol=1e-8)
         assert energy(sol.ys[0]) == pytest.approx(energy(y0), abs=1e-10)
-        assert not sol.solver_state.damped
+        assert not sol.solver_state.memory.damped
 
 
 @pytest.mark.slow

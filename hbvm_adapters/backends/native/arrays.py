@@ -45,7 +45,7 @@ class Staged:
     """
 
     __array_ufunc__ = None
-    dtype = np.dtype(float)
+    dtype, imag = np.dtype(float), 0.0
 
     def __init__(
         self,
@@ -78,6 +78,10 @@ class Staged:
     def ndim(self) -> int:
         return len(self.shape)
 
+    @property
+    def real(self) -> "Staged":
+        return self
+
     def row(self, i: str = "") -> Row:
         """Emit a row, once for each pass of a loop."""
         if self.rows is not None and (i != self._index or not i.startswith("%")):
@@ -104,7 +108,7 @@ class Staged:
         if key is None:
             return Staged(self.code, self.rows, 1, self.row, self.boolean, self.memory)
         assert self.lanes is not None and not self.boolean
-        picks = range(self.lanes)[key]
+        picks = key if isinstance(key, list) else range(self.lanes)[key]
         if isinstance(picks, int):
             return joined([(self, [picks])], None)
         return joined([(self, picks)], len(picks))

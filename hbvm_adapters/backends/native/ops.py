@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,30 @@ class _Namespace:
         return arrays.joined([(part, range(part.lanes)) for part in parts], lanes)
 
 
+class _Shift(NamedTuple):
+    """A complex number, for `Backend.factor`."""
+
+    real: Staged
+    imag: Staged
+
+
+class _EitherTable(Staged):
+    """One of two constant tables. Only its address is picked."""
+
+    def __init__(self, test: Staged, yes: np.ndarray, no: np.ndarray) -> None:
+        code, self._choice = test.code, (test, yes, no)
+        (a, pitch), (b, _) = (arrays.lift(code, x).memory for x in (yes, no))
+        pointer = code.value(f"select i1 {test.row()[0]}, ptr {a}, ptr {b}")
+        rows, lanes = yes.shape
+        table = arrays.in_memory(code, rows, lanes, arrays.Memory(pointer, pitch))
+        super().__init__(code, rows, lanes, table.row, memory=table.memory)
+
+    @property
+    def T(self) -> "_EitherTable":
+        test, yes, no = self._choice
+        return _EitherTable(test, yes.T, no.T)
+
+
 class NativeOps:
     """Adds to the function `code`. See `Backend` for what each method means."""
 
@@ -68,9 +92,15 @@ class NativeOps:
         return self.branch(test, compute, lambda: default)
 
     def select(self, test: Scalar, yes: Array, no: Array) -> Array:
-        if isinstance(test, Staged):
-            return arrays.where(test, yes, no)
-        return yes if test else no
+        if not isinstance(test, Staged):
+            return yes if test else no
+        if isinstance(yes, np.ndarray) and isinstance(no, np.ndarray):
+            if np.iscomplexobj(yes):
+                real = arrays.where(test, yes.real, no.real)
+                return _Shift(real, arrays.where(test, yes.imag, no.imag))
+            if yes.ndim == 2 and len(yes) > 1:
+                return _EitherTable(test, yes, no)
+        return arrays.where(test, yes, no)
 
     def negate(self, test: Scalar) -> Scalar:
         return test ^ True

@@ -13,15 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...backends import Array, Scalar, jax_ops
+from ...backends import Array, Scalar
 from ...engine.sizes import precision
 
 
-def coarsened(error: Array, gamma: Array) -> Array:
-    """Round an estimate of the error to a power of 2, above its own rounding errors."""
-    info = jnp.finfo(error.dtype)
-    noise = (0.5 * float(info.eps)) * jax_ops.total(abs(gamma))
-    return lax.reduce_precision(jnp.maximum(error, noise), info.nexp, 0)
+def coarsened(error: Array) -> Array:
+    """Round an estimate of the error to a power of 2."""
+    return lax.reduce_precision(error, jnp.finfo(error.dtype).nexp, 0)
 
 
 def mark(t: Scalar) -> Array:

@@ -11,13 +11,15 @@ from diffrax import RESULTS, AbstractTerm
 
 from ...backends import Scalar
 from ...engine.method import make_method
+from ...engine.single import Plan
 from ...options import FIXED_DEGREE, ITERATIONS, MAX_S, check_choice, check_scheme
 from .citation import BIBTEX
 from .flat import Layout
 from .interpolation import StepInterpolation
 from .jacobian import feasible
 from .slope import trace
-from .step import Plan, State, TermEquation, advance, first_state
+from .state import State
+from .step import TermEquation, advance, first_state
 from .terms import control
 
 # Single precision has half the digits, which half the order reaches on the same steps.
@@ -143,9 +145,8 @@ class HBVM(diffrax.AbstractAdaptiveSolver, diffrax.AbstractStratonovichSolver):
         if not layout.size:
             return None
         equation = _equation(terms, layout, t0, t1, y0, args)
-        zero = jnp.zeros_like(equation.t0)
         method = self._plan(layout, self._degree(layout.dtype)).method
-        return first_state(equation, terms.contr(zero, zero + 1), method.s)
+        return first_state(equation, method.s)
 
     def step(
         self,
@@ -165,7 +166,7 @@ class HBVM(diffrax.AbstractAdaptiveSolver, diffrax.AbstractStratonovichSolver):
             return y0, y0, {"y0": y0, "gamma": gamma}, None, success
         assert solver_state is not None
         # A state from a solver with k and s given may have the higher degree.
-        given = solver_state.gamma.shape[1] == self.s and not self.refine
+        given = solver_state.s == self.s and not self.refine
         plan = self._plan(layout, self.s if given else self._degree(layout.dtype))
         equation = _equation(terms, layout, t0, t1, y0, args)
         if plan.iteration == "auto" and equation.slope.program.couples_members:
@@ -205,9 +206,9 @@ def _equation(
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(t0, t1, float)
     t0, t1 = jnp.asarray(t0, dtype), jnp.asarray(t1, dtype)
-    y, increment = layout.flatten(y0), control(terms, t0, t1)
+    y, increment = layout.flatten(y0), jax.tree.map(jnp.asarray, control(terms, t0, t1))
     slope = trace(terms, layout, args, t0, y, increment)
-    return TermEquation(slope, t0, t1, increment, y)
+    return TermEquation(slope, t0, t1, jax.tree.leaves(increment), y)
 
 
 def _cite(solver: Any) -> str | None:

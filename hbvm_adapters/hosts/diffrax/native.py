@@ -1,0 +1,154 @@
+"""A whole step as machine code, for a field whose jaxpr has a translation."""
+
+import ctypes
+import hashlib
+import logging
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...backends import Array
+from ...backends.native import machine, trees
+from ...backends.native.callee import Callee
+from ...backends.native.ffi import Handler
+from ...backends.native.linalg import LU, Matrix
+from ...backends.native.program import Program
+from ...compiler.graph.kernel import Kernel, code_for
+from ...compiler.graph.nodes import STATE, TIME, ZERO, TooLarge
+from ...compiler.jaxpr import NoRule, Simplifier, translate
+from ...engine import single
+from ...engine.attempt import LARGE_SYSTEM
+from ...engine.differences import differences, increments
+from ...engine.equation import Equation, Field, Linearization, Point, frozen
+from ...engine.iterations import Factorization
+from ...engine.single import Plan, Step
+from ...engine.span import Span
+from . import slope
+from .state import length
+
+logger = logging.getLogger("hbvm_adapters")
+
+# Beyond this many nanoseconds for one state, XLA's own kernels are as fast.
+_MOST_COST = 2000.0
+
+# XLA cannot forget a handler, so neither can this.
+_handlers: dict[str, Handler] = {}
+
+
+class Target(NamedTuple):
+    """A handler that XLA knows by `name`.
+
+    Its operands are the leaves of a `Step`, and then the numbers of its kernel:
+    `first`, the arrays that the field reads, and `last`.
+    """
+
+    name: str
+    first: np.ndarray
+    last: np.ndarray
+
+
+class _Given(NamedTuple):
+    """What a step works with. It has a Jacobian unless the iteration is explicit."""
+
+    slopes: Any
+    jacobian: Any = None
+    room: Factorization | None = None
+
+
+class _Translated(Equation):
+    """The equation of a kernel that gives increments, while a step is generated."""
+
+    def __init__(self, ops: Any, step: Step, given: _Given) -> None:
+        self._ops, self._step, self._given = ops, step, given
+
+    def field(self, span: Span, nodes: Array) -> Field:
+        times = single.stage_times(self._ops, self._step.t0, self._step.t1, nodes)
+        return lambda states, gamma: self._given.slopes(times, states, 1.0)
+
+    def linearize(self, point: Point, old: Array) -> Linearization:
+        ops, y, room = self._ops, point.y, self._given.jacobian
+        slopes = frozen(ops, self, point.span, point.c, point.gamma)
+        steps = increments(ops, slopes, point, 0 * y)
+        return Linearization(differences(ops, slopes, y, steps, old=room))
+
+
+def _given(plan: Plan, large: bool, kernel: Kernel | None, n: int) -> _Given:
+    if plan.iteration == "fixed_point":
+        return _Given(Callee(kernel))
+    blended = large or plan.iteration == "blended"
+    shifts = [] if blended else [block.shift for block in plan.method.schur.blocks]
+    blocks = tuple(LU(n, isinstance(shift, complex)) for shift in shifts)
+    room = Factorization(LU(n, False), blocks)
+    return _Given(Callee(kernel), Matrix(np.zeros((n, n))), room)
+
+
+def _described(plan: Plan, large: bool) -> str:
+    method = plan.method
+    return repr((method.k, method.s, method.quadrature, method.damped, plan[1:], large))
+
+
+@lru_cache(maxsize=64)
+def _program(plan: Plan, large: bool, processor: machine.Processor) -> Program:
+    def take(ops: Any, step: Step, given: _Given) -> Step:
+        return single.take(ops, plan, _Translated(ops, step, given), step, given.room)
+
+    def example(n: int) -> tuple[Step, _Given]:
+        memory = single.blank_memory(n, plan.method.s)
+        return Step(0.0, 0.0, False, memory, np.zeros(n)), _given(plan, large, None, n)
+
+    # The cache watches the engine's source, but not this file's.
+    source = __loader__.get_data(__file__)  # type: ignore[name-defined]
+    return Program(take, example, repr((_described(plan, large), source)))
+
+
+def target(plan: Plan, field: slope.Program) -> Target | None:
+    """Return the handler for a step, or None if the step is better left to XLA."""
+    t, y, *_ = (variable.aval for variable in field.jaxpr.invars)
+    try:
+        if jax.default_backend() != "cpu" or not t.dtype == y.dtype == np.float64:
+            raise NoRule("a device or a precision other than a CPU's doubles")
+        with machine.lock:
+            return _target(plan, field, y.size)
+    except (NoRule, TooLarge, machine.Unavailable) as error:
+        logger.debug("XLA takes the steps, because of %s.", str(error) or "their size")
+        return None
+
+
+def _target(plan: Plan, field: slope.Program, n: int) -> Target:
+    builder, sizes = Simplifier(n), []
+    first = np.array(builder.numbers)
+
+    def read(count: int) -> np.ndarray:
+        sizes.append(count)
+        return builder.inputs((count,))
+
+    # Inputs are read first, so the kernel's own numbers follow them all.
+    constants = field.constants([read] * len(field.fixed))
+    arguments = [lambda _: np.array(TIME), lambda _: STATE + np.arange(n)]
+    arguments += [read] * (len(field.jaxpr.invars) - 2)
+    outputs = translate(builder, field.jaxpr, arguments, constants)
+    structure = builder.structure(outputs, ZERO)
+    code = code_for(builder.graph(outputs, ZERO), structure)
+    if code.cost > _MOST_COST:
+        raise TooLarge
+    last = np.array(builder.numbers[len(first) + sum(sizes) :])
+
+    # The name says all that the code does. An executable from JAX's persistent cache
+    # thus finds the handler that this process has built for it, and no other.
+    large = plan.iteration == "auto" and n > LARGE_SYSTEM
+    identity = _described(plan, large), machine.processor(), structure, sizes
+    name = "hbvm_step_" + hashlib.sha256(repr(identity).encode()).hexdigest()
+    if name not in _handlers:
+        handler = _handlers[name] = Handler(
+            _program(plan, large, machine.processor()),
+            n,
+            trees.leaves(_given(plan, large, Kernel(code, first), n)),
+            [1, 1, 1, length(n, plan.method.s), n],
+            [len(first), *sizes, len(last)],
+        )
+        pointer = jax.ffi.pycapsule(ctypes.c_void_p(handler.address))
+        jax.ffi.register_ffi_target(name, pointer, platform="cpu")
+        jax.ffi.register_ffi_target_as_batch_partitionable(name)
+    return Target(name, first, last)
