@@ -144,7 +144,9 @@ def _target(plan: Plan, field: slope.Program, n: int) -> Target:
         handler = _handlers[name] = Handler(
             _program(plan, large, machine.processor()),
             n,
-            trees.leaves(_given(plan, large, Kernel(code, first), n)),
+            trees.leaves(
+                _given(plan, large, Kernel(code, np.array(builder.numbers)), n)
+            ),
             [1, 1, 1, length(n, plan.method.s), n],
             [len(first), *sizes, len(last)],
         )
