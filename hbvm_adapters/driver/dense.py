@@ -1,9 +1,11 @@
 """The interpolants of the steps that a solver hands out."""
 
+import numpy as np
+
 from ..backends import Array, numpy_ops
 from ..engine.refine import refined
 from ..engine.span import span_between
-from ..equations.output import StepInterpolant
+from ..equations.output import StepInterpolant, piecewise_states
 from ..equations.steps import Steps
 from .supervisor import Supervisor
 
@@ -29,8 +31,7 @@ class Interpolants:
             if steps is not self._steps or not 0 <= i - self._first < len(
                 self._refined
             ):
-                with self._problem.model.quiet():
-                    self._refine(steps, i)
+                self._refine(steps, i)
             gamma, self._read = self._refined[i - self._first], self._read + 1
         return StepInterpolant(
             steps.step(i, gamma), self._problem.dtype, steps.compiled
@@ -42,15 +43,31 @@ class Interpolants:
             self._ahead = (
                 min(4 * self._ahead, 2**20) if dense else max(self._ahead // 4, 1)
             )
-        found: Array = ()
-        machine = self._supervisor.machine
-        if machine is not None:
-            found = machine.refine(steps, i, min(i + self._ahead, len(steps.h)))
-        if not len(found):
-            step = steps.step(i)
-            span = span_between(numpy_ops, step.t, step.end, step.h, step.y)
-            assert steps.refinement is not None
-            found = [
-                refined(numpy_ops, self._problem, span, step.gamma, *steps.refinement)
-            ]
-        self._steps, self._first, self._refined, self._read = steps, i, found, 0
+        rows = np.arange(i, min(i + self._ahead, len(steps.h)))
+        self._refined = _refine_first(self._supervisor, steps, rows)
+        self._steps, self._first, self._read = steps, i, 0
+
+
+def states_at(supervisor: Supervisor, steps: Steps, rows: Array, times: Array) -> Array:
+    """Return the real states (m, n) at `times`, which lie in these ascending `rows`."""
+    starts = np.flatnonzero(np.concatenate([[1], rows[1:] - rows[:-1], [1]]))
+    rows = rows[starts[:-1]]
+    t, end, _, y, y_end, gamma = steps.select(rows)
+    if steps.refinement is not None and times[0] != steps.t[-1]:
+        gamma = _refine_first(supervisor, steps, rows)
+        while len(gamma) < len(rows):
+            more = _refine_first(supervisor, steps, rows[len(gamma) :])
+            gamma = np.concatenate([gamma, more])
+    return piecewise_states((y, y_end, gamma, t, end), starts, times, steps.compiled)
+
+
+def _refine_first(supervisor: Supervisor, steps: Steps, rows: Array) -> Array:
+    """Refine the first of some steps, and as many more as machine code can."""
+    problem, machine = supervisor.problem, supervisor.machine
+    assert steps.refinement is not None
+    with problem.model.quiet():
+        if machine is not None and len(found := machine.refine(steps, rows)):
+            return found
+        step = steps.step(rows[0])
+        span = span_between(numpy_ops, step.t, step.end, step.h, step.y)
+        return refined(numpy_ops, problem, span, step.gamma, *steps.refinement)[None]

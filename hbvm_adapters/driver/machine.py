@@ -162,6 +162,7 @@ def _program(settings: Settings, processor: machine.Processor) -> Program:
 
 class _Unrefined(NamedTuple):
     t: Any
+    end: Any
     h: Any
     y: Any
     gamma: Any
@@ -172,11 +173,11 @@ class _Unrefined(NamedTuple):
 
 
 def _refine_rows(ops: Any, done: Scalar, given: _Unrefined) -> Scalar:
-    t, h, y, gamma, finer, refinement, callee, count = given
+    t, end, h, y, gamma, finer, refinement, callee, count = given
     equation = Compiled(ops, Callees(callee), refinement.atol)
 
     def refine_row(i: Scalar) -> Scalar:
-        span = span_between(ops, t[i], t[i + 1], h[i], y[i])
+        span = span_between(ops, t[i], end[i], h[i], y[i])
         ops.put(finer, i, refined(ops, equation, span, gamma[i], *refinement))
         return ops.select(callee.declined(), i, i + 1)
 
@@ -191,7 +192,7 @@ def _refiner(s: int, processor: machine.Processor) -> Program:
         shapes = (1,), (1,), (1, n), (1, n, s), (1, n, 2 * s)
         refinement = Refinement(Partition(np.arange(n), np.zeros(n)), np.zeros(n))
         t, h, y, gamma, finer = (Table(np.zeros(shape)) for shape in shapes)
-        return 0, _Unrefined(t, h, y, gamma, finer, refinement, Callee(None), 0)
+        return 0, _Unrefined(t, t, h, y, gamma, finer, refinement, Callee(None), 0)
 
     return Program(_refine_rows, example, f"refine {s}")
 
@@ -268,30 +269,15 @@ class Machine:
         ends = t[: count + 1].tolist()
         return state, Steps(ends, t_low[:count], h[:count], y[: count + 1], gamma, True)
 
-    def refine(self, steps: Steps, first: int, stop: int) -> Array:
-        """Refine a range of steps, up to the first that the kernel declines."""
+    def refine(self, steps: Steps, rows: Array) -> Array:
+        """Refine some of the steps, up to the first that the kernel declines."""
         assert steps.refinement is not None
         partition, atol = steps.refinement
-        n, s = steps.gamma[first].shape
-        partition = partition or Partition(np.arange(n), np.zeros(n))
-        t, h, y, gamma = (
-            Table(np.ascontiguousarray(column[first : stop + 1]))
-            for column in (steps.t, steps.h, steps.y, steps.gamma)
-        )
-        finer, callee = (
-            np.empty((stop - first, n, 2 * s)),
-            Callee(self._kernel()),
-        )
-        given = _Unrefined(
-            t,
-            h,
-            y,
-            gamma,
-            Table(finer),
-            Refinement(partition, atol),
-            callee,
-            stop - first,
-        )
+        t, end, h, y, _, gamma = map(Table, steps.select(rows))
+        count, n, s = gamma.array.shape
+        refinement = Refinement(partition or Partition(np.arange(n), np.zeros(n)), atol)
+        finer, callee = np.empty((count, n, 2 * s)), Callee(self._kernel())
+        given = _Unrefined(t, end, h, y, gamma, Table(finer), refinement, callee, count)
         done = _refiner(s, machine.processor())(0, given, n, self._work)
         self._finish(callee)
         return finer[:done]

@@ -12,6 +12,10 @@ from ..backends import Array
 VECTORIZED = (False, True, "stages")
 
 
+class BadResult(TypeError, ValueError, RuntimeError):
+    """A user's function has returned the wrong thing; each host has its own type."""
+
+
 def real_view(y: Array) -> Array:
     """View a contiguous array as floats: a complex entry becomes two."""
     return y.view(float)
@@ -36,14 +40,14 @@ def check_slope(name: str, slope: Any, shape: tuple[int, ...], dtype: np.dtype) 
         if slope is not None and array.dtype.kind == "O":
             array = array.astype(dtype)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{wanted}; got {slope!r}.") from error
+        raise BadResult(f"{wanted}; got {slope!r}.") from error
     if array.dtype.kind not in "biufc":
-        raise TypeError(f"{wanted}; got {slope!r}.")
+        raise BadResult(f"{wanted}; got {slope!r}.")
     lone = shape[0] == 1 and array.size == np.prod(shape)
     if array.shape != shape and not lone:
-        raise ValueError(f"{wanted}; got shape {array.shape}.")
+        raise BadResult(f"{wanted}; got shape {array.shape}.")
     if array.dtype.kind == "c" and dtype.kind != "c":
-        raise TypeError(
+        raise BadResult(
             f"`{name}` returns complex values, but the initial state is real. Make the "
             "initial state complex."
         )
@@ -59,15 +63,19 @@ class Function:
         The type of the user's state.
     vectorized : bool or "stages"
         As in `HBVM`.
+    name : str, optional
+        What the user calls it.
 
     Attributes
     ----------
     count : int
     """
 
-    def __init__(self, fun: Callable, dtype: np.dtype, vectorized: bool | str) -> None:
+    def __init__(
+        self, fun: Callable, dtype: np.dtype, vectorized: bool | str, name: str = "fun"
+    ) -> None:
         self.fun, self.dtype, self.vectorized = fun, dtype, vectorized
-        self.count = 0
+        self.name, self.count = name, 0
         self._numpy_errors: dict[str, Any] = {}
         self._special_errors: dict[str, str] = {}
 
@@ -88,9 +96,9 @@ class Function:
         with np.errstate(all="ignore"):
             slope = self.fun(time, *(a.copy() for a in arrays))
         if self.vectorized is True:
-            check_slope("fun", np.ravel(slope), y.shape, self.dtype)
+            check_slope(self.name, np.ravel(slope), y.shape, self.dtype)
         else:
-            check_slope("fun", slope, arrays[0].shape, self.dtype)
+            check_slope(self.name, slope, arrays[0].shape, self.dtype)
 
     def heed_settings(self) -> bool:
         """Note the caller's `errstate`, and tell if it asks for more than usual."""

@@ -1,6 +1,5 @@
 """A finished step, and its polynomial as SciPy's dense output."""
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -36,10 +35,24 @@ class Step(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _evaluator(s: int, processor: Any) -> Callable:
+def _evaluator(s: int, processor: Any) -> Any:
     from ..backends.native.columnwise import Columnwise
 
     return Columnwise(polynomial.interpolant, (None, None, s), 2, "interpolant")
+
+
+def piecewise_states(
+    steps: tuple[Array, ...], starts: Array, times: Array, compiled: bool
+) -> Array:
+    """Return the states (m, n) at `times`, of which step i has those from `starts[i]`.
+
+    `steps` holds the arguments of `polynomial.interpolant`, with a row for each step.
+    """
+    if compiled:
+        evaluate = _evaluator(steps[2].shape[2], machine.processor())
+        return evaluate.piecewise(steps[:3], steps[3:], starts, times)
+    parts = zip(zip(*steps, strict=True), np.split(times, starts[1:-1]), strict=True)
+    return np.hstack([polynomial.interpolant(numpy_ops, *x)(t) for x, t in parts]).T
 
 
 class StepInterpolant(DenseOutput):

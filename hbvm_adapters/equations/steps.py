@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..backends import Array
 from ..engine.partition import Partition
 from ..engine.state import Position
@@ -35,6 +37,11 @@ class Steps(NamedTuple):
         """Return the one step from `before` to `after`."""
         ends, states = [before.t, after.t], [before.y, after.y]
         return cls(ends, [before.t_low], [after.h], states, [after.gamma])
+
+    def select(self, rows: Array) -> tuple[Array, ...]:
+        """Return t, the end, h, y, the end's y and gamma of some steps, as arrays."""
+        t, h, y, gamma = map(np.asarray, (self.t, self.h, self.y, self.gamma))
+        return t[rows], t[rows + 1], h[rows], y[rows], y[rows + 1], gamma[rows]
 
     def step(self, i: int, gamma: Array = None) -> Step:
         """Return one of the steps, with other coefficients if they are given."""

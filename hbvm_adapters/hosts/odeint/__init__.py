@@ -1,0 +1,1 @@
+"""The front end that replaces `scipy.integrate.odeint`."""
