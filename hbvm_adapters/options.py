@@ -5,8 +5,7 @@ import operator
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,9 +23,6 @@ ROUND_OFF_DEGREE = 16
 ITERATIONS = ("auto", "fixed_point", "newton", "blended")
 
 _SMALLEST_RTOL = 100 * np.finfo(float).eps
-# Machine code can serve every tolerance only if they all have the same s. These are for
-# conserving energy or not; 8 coefficients fill one vector.
-_COMPILED_DEGREES = {True: 10, False: 8}
 _LARGEST_AMPLIFICATION = 1e3
 _LIBRARIES = ("hbvm_adapters", "scipy.")
 
@@ -34,18 +30,12 @@ Delay = float | Callable[[float, Array], float]
 
 
 class Scheme(NamedTuple):
-    """A checked choice of method.
-
-    `k` is None where the solver is to choose it. `damped_s` replaces `s` on damped
-    steps, if it is set. With `round_off`, k is s wherever it can be, so that the whole
-    step is as exact as its quadrature.
-    """
+    """A checked choice of method. `k` is None where the solver is to choose it."""
 
     k: int | None
     s: int
     quadrature: Quadrature
-    damped_s: int | None = None
-    round_off: bool = False
+    damped_s: None = None
 
     @property
     def fewest_nodes(self) -> int:
@@ -54,8 +44,6 @@ class Scheme(NamedTuple):
 
     def compiled_nodes(self, conserve: bool) -> int:
         """Choose a k for code that cannot change it; SIMD likes multiples of 4."""
-        if self.round_off:
-            return self.s
         if conserve:
             return 4 * math.ceil(max(self.s + 6, 1.5 * self.s) / 4)
         return self.fewest_nodes + 2
@@ -67,9 +55,8 @@ class Scheme(NamedTuple):
     def method(self, k: int, damped: bool = False) -> Method:
         """Build the method, with `k` nodes unless the user chose their number."""
         if damped and self.k is None and self.quadrature == "gauss":
-            # Nothing is conserved, and a node at the end makes stiff components exact.
-            s = self.damped_s or self.s
-            return make_method(s, s, "radau", True)
+            # A node at the end makes stiff components exact.
+            return make_method(self.s, self.s, "radau", True)
         return make_method(self.k or k, self.s, self.quadrature, damped)
 
 
@@ -227,10 +214,15 @@ def _check_quadrature(quadrature: Any) -> Quadrature:
 
 @dataclass(frozen=True)
 class Options:
-    """The checked options of a NumPy front end, for a real state."""
+    """The checked options of a NumPy front end, for a real state.
+
+    `nodes` is the k to start with. With `round_off`, the whole solution is to be exact
+    to that, and not only its energy.
+    """
 
     scheme: Scheme
-    compiled_scheme: Scheme
+    nodes: int
+    round_off: bool
     fixed_step: float | None
     iteration: str
     conserve: bool
@@ -243,25 +235,8 @@ class Options:
     jit: bool | str
 
     def compiled(self) -> "Options":
-        """Return the options for a function that has become machine code."""
-        return replace(self, scheme=self.compiled_scheme)
-
-
-def _choose_scheme(
-    k: Any,
-    s: Any,
-    quadrature: Any,
-    round_off: bool,
-    fixed: bool,
-    degree: int,
-    damped_degree: int,
-) -> Scheme:
-    if fixed:
-        return check_scheme(k, s, quadrature, FIXED_DEGREE)
-    scheme = check_scheme(k, s, quadrature, degree)
-    if round_off and (scheme.k, s, scheme.quadrature) == (None, None, "gauss"):
-        return Scheme(None, ROUND_OFF_DEGREE, "gauss", damped_degree, True)
-    return scheme._replace(damped_s=damped_degree) if s is None else scheme
+        """Return the same options."""
+        return self
 
 
 def check_options(
@@ -300,12 +275,15 @@ def check_options(
             )
         if first_step is not None:
             extraneous["first_step"] = first_step
-    # Delayed values come from within the steps, where the order is lower.
-    round_off, fixed = conserve and not delayed, fixed_step is not None
-    choose = partial(_choose_scheme, k, s, quadrature, round_off, fixed)
-    tightest = rtol.min(initial=1.0)
-    scheme = choose(default_degree(tightest, conserve), default_degree(tightest, False))
     damping = check_choice("damping", damping, ("auto", True, False))
+    exact = conserve and damping is not True
+    # Delayed values come from within the steps, where the order is lower.
+    by_default = not (delayed or fixed_step) and k is None and s is None
+    round_off = exact and by_default and isinstance(quadrature, str)
+    degree = FIXED_DEGREE if fixed_step else default_degree(rtol.min(initial=1), exact)
+    scheme = check_scheme(k, s, quadrature, ROUND_OFF_DEGREE if round_off else degree)
+    # Once the quadrature needs that many nodes, the full degree costs no more.
+    nodes = scheme.fewest_nodes if by_default else scheme.compiled_nodes(conserve)
     if damping == "auto" and (fixed_step or scheme.k or s):
         damping = False
     if extraneous:
@@ -314,7 +292,8 @@ def check_options(
     parts = 2 if np.iscomplexobj(y0) else 1
     return Options(
         scheme=scheme,
-        compiled_scheme=choose(_COMPILED_DEGREES[conserve], _COMPILED_DEGREES[False]),
+        nodes=scheme.k or nodes,
+        round_off=round_off,
         fixed_step=fixed_step,
         iteration=check_choice("iteration", iteration, ITERATIONS),
         conserve=conserve,

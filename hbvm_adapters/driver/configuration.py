@@ -2,13 +2,17 @@
 
 import math
 
+from ..backends import Array
 from ..engine.control import phase_aim
-from ..engine.method import make_method
+from ..engine.method import Method, make_method
+from ..engine.span import Stop
 from ..engine.state import Limits, Policy, Settings, State, Strategy
 from ..equations.failure import Cause
 from ..equations.problem import Problem
-from ..options import MAX_K, Options
-from .degree import Degree
+from ..equations.steps import Refinement, Steps
+from ..options import Options, warn
+from .accuracy import Accuracy, Reason
+from .degree import DEGREES, lowest_degree, next_degree
 from .nodes import NodeCount
 
 # A dense Jacobian, its factors and the temporaries of blended iteration take this many
@@ -16,14 +20,18 @@ from .nodes import NodeCount
 _BLENDED_COPIES = 4
 # Machine code has only dense factors, which beat SuperLU's up to about this order.
 _LARGEST_DENSIFIED = 64
+# Waits start at this many steps, and each is that many times longer than the last.
+_WAIT = 4
+# Corners are dense if this many follow one another, each within this part of a step.
+_DENSE_CORNERS, _DENSE_GAP = 4, 0.3
 
 
 class Configuration:
-    """Chooses the method and the iteration.
+    """Chooses the method and the iteration, and keeps all that those choices need.
 
     Attributes
     ----------
-    nodes : NodeCount
+    accuracy : Accuracy
     obstacle : Cause or None
         What rules out a Jacobian, if anything does.
     """
@@ -31,9 +39,14 @@ class Configuration:
     def __init__(self, options: Options, problem: Problem) -> None:
         jacobian = problem.jacobian
         self._options, self._problem, self._jacobian = options, problem, jacobian
-        self._degree, self._phase_aim = Degree(), phase_aim(options.rtol.min(initial=1))
-        self.nodes = NodeCount(options)
-        self._compiled_k = options.scheme.compiled_nodes(options.conserve)
+        self._phase_aim = phase_aim(options.rtol.min(initial=1))
+        self.accuracy, self._nodes = Accuracy(options), NodeCount(options)
+        # A lower degree, the step that it is for, and when to look for one again.
+        self._degree: int | None = None
+        self._short_step, self._next_look = 0.0, _WAIT
+        # Dense corners in a row, and the steps at the tolerance: left, and next time.
+        self._corners, self._loose_steps, self._patience = 0, 0, _WAIT
+        self._warned = False
         iteration = options.iteration
         copies = _BLENDED_COPIES + options.scheme.s * (iteration == "newton")
         self.obstacle = Cause.STIFF if iteration == "fixed_point" else None
@@ -50,48 +63,119 @@ class Configuration:
         """Tell how many steps may be taken before the supervisor must see them."""
         if self._problem.sliding is not None:
             return 1
-        if self.nodes.tolerated > 1:
-            return max(self.nodes.lenient, 1)
-        if not self._may_lower(state.strategy):
-            return math.inf
-        left = abs(limits.t_end - state.position.t)
-        return self._degree.steps_unwatched(state, limits.step, left)
+        if waiting := max(self._loose_steps, self._nodes.steps_left, 0):
+            return waiting
+        many = abs(limits.t_end - state.position.t) > _WAIT**3 * limits.step
+        if many and self._may_lower(state.strategy) and self._degree != DEGREES[0]:
+            return max(self._next_look - state.work.accepted, 1)
+        return math.inf
 
     def _may_lower(self, strategy: Strategy) -> bool:
-        plain = not (strategy.implicit or strategy.damped or strategy.noisy)
-        return plain and self._options.scheme.round_off and self.nodes.tolerated == 1
+        return self._options.round_off and not (strategy.implicit or self._loose_steps)
 
-    def review_degree(self, state: State, max_step: float) -> State:
-        """Lower the degree on short steps, or raise it again."""
-        if self.nodes.probing:
+    def begin(self, state: State, gamma: Array) -> None:
+        """Choose the degree of a step to the end, from a forecast of its polynomial."""
+        if self._may_lower(state.strategy) and self._problem.model.kernel is None:
+            self._degree = lowest_degree(state.position.y, gamma, 1.0, state.atol)
+            self._short_step = state.controller.h
+
+    def review_degree(self, state: State, longest: float) -> State:
+        """Choose the degree for steps that may be no longer than `longest`."""
+        position, controller, steps = (
+            state.position,
+            state.controller,
+            state.work.accepted,
+        )
+        if self._degree is not None:
+            if (
+                not self._may_lower(state.strategy)
+                or longest > 1.001 * self._short_step
+            ):
+                self._degree = None
+            elif controller.h < self._short_step:
+                self._next_look = _WAIT * max(steps, 1)
+                if not state.verdict.accurate:
+                    self._degree = None
+                    return state
+                self._degree = next_degree(self._degree)
+                # It was the low degree that called for a shorter step.
+                return state._replace(controller=controller._replace(h=longest))
+        if longest > controller.h or not self._may_lower(state.strategy):
             return state
-        return self._degree.review(state, max_step, self._may_lower(state.strategy))
+        # A single step is worth a compilation only if evaluations are dear.
+        once = longest < 0.5 * controller.h and self._problem.model.kernel is None
+        if (once or steps >= self._next_look) and longest < 2 * abs(position.h):
+            self._next_look, ratio = _WAIT * steps, longest / abs(position.h)
+            if s := lowest_degree(position.y, position.gamma, ratio, state.atol):
+                self._degree, self._short_step = s, longest
+        return state
 
-    def passed(self, steps: int, quadrature_error: float) -> None:
-        """Note accepted steps, and the quadrature error of the last."""
-        nodes = self.nodes
-        if not nodes.adaptive:
-            return
-        # Each k takes a compilation. An adaptive step can shrink instead.
-        while self._options.fixed_step and self._compiled_k < nodes.k:
-            self._compiled_k = min(2 * self._compiled_k, MAX_K)
-        nodes.passed(steps, quadrature_error)
+    def missed_on_fixed_step(self, state: State) -> None:
+        """React to a quadrature error above round-off."""
+        if self._nodes.missed(state.verdict.excess) and not self._warned:
+            self._warned = True
+            warn(
+                f"From t = {float(state.position.t)!r}, `fixed_step` is too long for "
+                "any quadrature to keep the energy to round-off. Lower it."
+            )
+
+    def found_corner(self) -> bool:
+        """Note a corner within a step that meets the tolerance.
+
+        Tell whether the next steps are only held to that, since corners are so dense.
+        """
+        self._corners += 1
+        if self._corners >= _DENSE_CORNERS:
+            self.loosen()
+        return self._loose_steps > 0
+
+    def loosen(self) -> None:
+        """Hold the next steps to the tolerance, for longer each time."""
+        self._loose_steps, self._patience = self._patience, _WAIT * self._patience
+
+    def passed(
+        self, settings: Settings, state: State, steps: Steps, stop: Stop | None
+    ) -> Steps:
+        """Note accepted steps, and the stop that they end on; add their refinement."""
+        count, work, note = len(steps.h), state.work, self.accuracy.note
+        times = steps.t[0], steps.t[-1]
+        if self._loose_steps:
+            self._loose_steps = max(self._loose_steps - count, 0)
+            note(*times, Reason.CORNERS)
+        elif stop is None or abs(steps.h[-1]) > _DENSE_GAP * state.controller.h:
+            self._corners, self._patience = 0, max(self._patience - count, _WAIT)
+        if self._nodes.tolerated > 1:
+            note(*times, Reason.LONG_STEP if self._warned else Reason.CORNERS)
+        self._nodes.passed(count)
+        if work.noise_start < math.inf:
+            note(work.noise_start, work.noise_end, Reason.NOISE)
+        if not (self._options.round_off and settings.check_quadrature):
+            return steps
+        if settings.iteration != "fixed_point":
+            note(*times, Reason.OSCILLATION)
+        partition = state.partition if state.strategy.partitioned else None
+        return steps._replace(refinement=Refinement(partition, state.atol))
 
     def suits_machine(self, state: State) -> bool:
         """Tell whether machine code has the nodes and factors for the next steps."""
         source = self._jacobian
-        if self.nodes.probing:
+        if self._nodes.probing:
             return False
         if not state.strategy.implicit or source.n <= _LARGEST_DENSIFIED:
             return True
         return not (source.sparse or source.may_be_sparse)
 
-    def settings(self, strategy: Strategy, compiled: bool) -> Settings:
-        """Return the settings for the next steps."""
-        options, damped = self._options, strategy.damped
-        method = options.scheme.method(
-            self._compiled_k if compiled else self.nodes.k, damped
+    def _method(self, strategy: Strategy) -> Method:
+        if self._degree is not None:
+            return make_method(self._degree, self._degree)
+        damped = self._options.damping is True or (
+            strategy.damped and strategy.implicit
         )
+        return self._options.scheme.method(self._nodes.k, damped)
+
+    def settings(self, strategy: Strategy) -> Settings:
+        """Return the settings for the next steps."""
+        options, method = self._options, self._method(strategy)
         iteration = options.iteration
         if not strategy.implicit:
             iteration = "fixed_point"
@@ -99,41 +183,38 @@ class Configuration:
             roomy = self._jacobian.fits(_BLENDED_COPIES + method.s)
             iteration = "newton" if roomy else "blended"
         fixed = options.fixed_step is not None
-        conserving = options.conserve and not damped and not strategy.noisy
+        exact = options.conserve and not (options.damping is True or self._loose_steps)
+        # The end of a stiff step, or of one of low degree, is no better than the rest.
+        throughout = exact and (method.damped or self._degree is not None)
         in_time, in_state = (False, False) if fixed else self._problem.switch_kinds()
-        settings = Settings(
+        return Settings(
             method,
             iteration,
             fixed,
             # A fixed step has no other tolerance.
-            exact=options.conserve if fixed else conserving,
+            exact=options.conserve if fixed else exact,
+            check_quadrature=exact and not throughout and options.scheme.k is None,
+            check_polynomial=throughout,
+            limit_phase=options.limit_phase and not fixed and self._degree is None,
             time_switches=in_time,
             state_switches=in_state,
         )
-        if (s := self._degree.s) is not None:
-            return settings._replace(method=make_method(s, s), low_degree=True)
-        return settings._replace(
-            check_quadrature=conserving and self.nodes.adaptive,
-            limit_phase=options.limit_phase and not (damped or fixed),
-        )
 
-    def policy(self, compiled: bool, search_early: bool) -> Policy:
+    def policy(self, search_early: bool) -> Policy:
         """Return the policy for the next steps."""
-        options, source, nodes = self._options, self._jacobian, self.nodes
-        rigid = options.scheme.round_off or (compiled and not options.fixed_step)
+        options, source = self._options, self._jacobian
         kernel = self._problem.model.kernel
         traced = kernel and self._problem.switches
         return Policy(
             may_switch=options.iteration == "auto" and self.obstacle is None,
             may_damp=options.damping == "auto",
-            may_relax=True,
             jacobian_cost=source.cost(kernel and kernel.cost),
             constant_jacobian=source.constant is not None,
             # The loop finds a traced jump by itself, but cannot slide on it.
             may_search=traced is None or traced.analysis.may_chatter,
             search_early=search_early and traced is None,
             may_pulse=not self._problem.autonomous,
-            keep_nodes=rigid and nodes.tolerated == 1 and not nodes.probing,
-            quadrature_tol=nodes.tolerated,
+            quadrature_tol=self._nodes.tolerated,
+            least_step=0.0 if self._degree is None else self._short_step,
             phase_aim=self._phase_aim,
         )

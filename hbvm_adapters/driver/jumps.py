@@ -13,7 +13,8 @@ import numpy as np
 from ..backends import Array, numpy_ops
 from ..engine import control, polynomial, prepare
 from ..engine.equation import Equation, Linear
-from ..engine.judge import allowed_error
+from ..engine.judge import allowed_error, round_off
+from ..engine.sizes import magnitude
 from ..engine.span import Overshoot, Span, Stop
 from ..engine.state import Limits, Settings, State
 from . import reshape
@@ -29,6 +30,9 @@ _SMALLEST_JUMP = 1e-5
 _FEWEST_TIMES = 256
 # So many halvings exhaust double precision.
 _LEVELS = 60
+# A kink is closed in on with two points on each side, this much nearer each time.
+_SIDES = np.array([-2.0, -1, 1, 2])
+_ZOOM = 100.0
 
 
 def search_attempt(
@@ -52,6 +56,27 @@ def search_attempt(
     return False
 
 
+def search_miss(
+    equation: Equation, settings: Settings, limits: Limits, state: State
+) -> tuple[Stop | None, bool]:
+    """Look for what has kept the last attempt from round-off.
+
+    Returns the stop at a jump or a kink, and whether the slope is smooth instead.
+    """
+    span = prepare.plan(numpy_ops, settings, equation, limits, state)
+    path, excess = state.trial.gamma, state.verdict.excess
+    scale = magnitude(numpy_ops, span.y, path)
+    unit = round_off(numpy_ops, scale, state.atol)
+    miss = excess * (unit if settings.check_polynomial else np.finfo(float).eps * scale)
+    # The differences are rounded too.
+    allowed = np.maximum(miss, 20 * unit)
+    search = Search(
+        equation, span, path, allowed, reshape.error_filter(settings, state)
+    )
+    stop = search.locate(0.01 * float((unit / allowed).min()))
+    return stop, stop is None and not search.rough
+
+
 class Search:
     """A search along the polynomial `path` over one step.
 
@@ -64,6 +89,11 @@ class Search:
         The tolerance, which is the unit of all defects here.
     error_filter : callable or None
         As in `Iteration`.
+
+    Attributes
+    ----------
+    rough : bool
+        Whether the search has ended at jumps too small to be worth a stop.
     """
 
     def __init__(
@@ -76,7 +106,7 @@ class Search:
     ) -> None:
         self._problem, self._span, self._path = problem, span, path
         self._allowed, self._filter = allowed, error_filter
-        self._motion = abs(path).sum(axis=1)
+        self._motion, self.rough = abs(path).sum(axis=1), False
         self._weights = 1 / allowed[:, None]
         self._evaluate = polynomial.evaluator(numpy_ops, span.y, path)
 
@@ -118,6 +148,10 @@ class Search:
                 return None
             if level >= 3 and peak * _SMOOTH_FALL < peaks[-4]:
                 return None
+            if level and peak < 0.75 * peaks[-2]:
+                row = int(sizes.max(axis=1).argmax())
+                if stop := self._intersect(row, c, values[row], overshoot_tol):
+                    return stop
             windows = (sizes if level else np.minimum(sizes, alone)).max(axis=0)
             first = int((windows >= 0.5 * windows.max()).argmax())
             c, values = c[first : first + 5], values[:, first : first + 5]
@@ -127,7 +161,8 @@ class Search:
             if level >= next_bisection and peak > 0.6 * peaks[-3]:
                 row = int(sizes[:, first].argmax())
                 # A jump has its full height from the start, and a pole has not.
-                if not noise[row] <= peak < 8 * max(peaks[0], alone[row].max()):
+                self.rough = peak < noise[row]
+                if self.rough or not peak < 8 * max(peaks[0], alone[row].max()):
                     return None
                 if stop := self._bisect(row, c, values, overshoot_tol):
                     return stop
@@ -140,6 +175,33 @@ class Search:
         finer[::2], finer[1::2] = c, 0.5 * (c[:-1] + c[1:])
         more[:, ::2], more[:, 1::2] = values, self._defect(finer[1::2])
         return finer, more
+
+    def _intersect(
+        self, row: int, c: Array, values: Array, overshoot_tol: float
+    ) -> Stop | None:
+        """Close in on a kink among nine points, where the lines on its sides meet."""
+        fits = _kink_fits() @ values
+        misfits = abs(fits[:, 2:]).max(axis=1)
+        split = int(misfits.argmin())
+        (jump, bend), width = fits[split, :2], c[1] - c[0]
+        if not (misfits[split] < 0.02 * abs(bend) and abs(jump) < abs(bend)):
+            return None
+        at, bend = c[0] + width * (split + 1.5 - jump / bend), bend / width
+        # The lines are off by the curvature, and so by about the square of the width.
+        width *= 0.2
+        while 2 * width < at < 1 - 2 * width:
+            a, b, d, e = self._defect(at + width * _SIDES)[row]
+            turn = (e - d) - (b - a)
+            if not abs(turn - bend * width) < 0.5 * abs(bend * width):
+                return None
+            shift = ((2 * b - a) - (2 * d - e)) / turn
+            if not abs(shift) < 1:
+                return None
+            at += width * shift
+            if abs(bend) * width * width < overshoot_tol or width < 1e-6:
+                return Stop(self._time(at), 2)
+            width /= _ZOOM
+        return None
 
     def _bisect(
         self, row: int, c: Array, values: Array, overshoot_tol: float
@@ -180,6 +242,21 @@ class Search:
 
     def _time(self, c: float) -> float:
         return float(self._span.h * c + self._span.t)
+
+
+@cache
+def _kink_fits() -> Array:
+    """Fit nine values by a cubic, and a jump and a bend between two inner points.
+
+    For each such place, the rows give the jump, the bend, and the nine misfits.
+    """
+    x, fits = np.arange(9.0), []
+    for middle in x[1:7] + 0.5:
+        ramp = np.maximum(x - middle, 0)
+        model = np.column_stack([ramp > 0, ramp, np.vander(x - 4, 4)])
+        inverse = np.linalg.pinv(model)
+        fits.append(np.vstack([inverse[:2], np.eye(9) - model @ inverse]))
+    return np.array(fits)
 
 
 @cache

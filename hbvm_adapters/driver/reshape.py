@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..backends import numpy_ops
+from ..backends import Array, numpy_ops
 from ..engine.equation import Linear, Linearization
 from ..engine.iterations import Factorization
 from ..engine.jacobian import Jacobian
@@ -15,14 +15,10 @@ def reshaped(state: State, old: Settings | None, new: Settings) -> State:
     position, kept, partition = state.position, state.jacobian, state.partition
     (n, degree), s = position.gamma.shape, new.method.s
     if degree != s:
-        gamma, profile = np.zeros((n, s)), np.zeros(s)
-        gamma[:, :degree], profile[:degree] = (
-            position.gamma[:, :s],
-            position.profile[:s],
-        )
+        gamma, profile = _padded(position.gamma, s), _padded(position.profile, s)
         state = state._replace(
             position=position._replace(gamma=gamma, profile=profile),
-            trial=state.trial._replace(gamma=gamma, reusable=False),
+            trial=state.trial._replace(gamma=_padded(state.trial.gamma, s)),
         )
     if new.iteration == "fixed_point":
         if partition is None:
@@ -38,6 +34,13 @@ def reshaped(state: State, old: Settings | None, new: Settings) -> State:
     ):
         kept = kept._replace(factors=Factorization(), h=0.0)
     return state._replace(jacobian=kept, partition=None)
+
+
+def _padded(coefficients: Array, s: int) -> Array:
+    """Cut the last axis to `s` entries, or fill it up with zeros."""
+    result = np.zeros((*coefficients.shape[:-1], s))
+    result[..., : coefficients.shape[-1]] = coefficients[..., :s]
+    return result
 
 
 def on_numpy(state: State) -> State:

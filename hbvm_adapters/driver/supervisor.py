@@ -11,17 +11,18 @@ from ..engine import prepare
 from ..engine.accept import with_capped_atol
 from ..engine.control import Controller
 from ..engine.loop import integrate
-from ..engine.reject import reject, shrunk
+from ..engine.reject import reject
 from ..engine.span import Stop
 from ..engine.state import Limits, Settings, State, Status, Strategy, Trial, at_rest
 from ..equations.confirmation import Confirmation
 from ..equations.failure import Cause, Roughness, StepFailure
 from ..equations.output import Step
 from ..equations.problem import Problem
-from ..equations.steps import Refinement, Steps
+from ..equations.steps import Steps
 from ..options import Options, warn
+from .accuracy import Accuracy, Reason
 from .configuration import Configuration
-from .jumps import search_attempt
+from .jumps import search_attempt, search_miss
 from .remedies import Remedies
 from .reshape import on_numpy, reshaped, with_stale_jacobian
 from .start import first_step
@@ -87,7 +88,7 @@ class Supervisor:
             Trial(position.gamma),
             options.atol,
             0.0 if options.conserve and options.atol.any() else math.inf,
-            Strategy(implicit, options.damping is True),
+            Strategy(implicit, options.damping is not False),
         )
         self.state = self._before = with_capped_atol(numpy_ops, options.atol, state)
 
@@ -99,6 +100,11 @@ class Supervisor:
             jacobians += int(kept.renewals)
             factorizations += int(kept.factorizations)
         return jacobians * (self.problem.jacobian.constant is None), factorizations
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """The record of what accuracy the run has held."""
+        return self._configuration.accuracy
 
     @property
     def machine(self) -> Any:
@@ -197,7 +203,7 @@ class Supervisor:
         machine = None if self._in_python or stop.overshoot else self.machine
         if not self._configuration.suits_machine(self.state):
             machine = None
-        settings, limits = self._configure(stop, machine is not None)
+        settings, limits = self._configure(stop)
         if machine is None:
             steps = self._run_in_python(settings, limits, stop.overshoot is not None)
         else:
@@ -211,23 +217,24 @@ class Supervisor:
             self._alarm = self._watchdog.alarm(self.state, t_end)
         return steps and self._note(steps, stop, t_end)
 
-    def _configure(self, stop: Stop, compiled: bool) -> tuple[Settings, Limits]:
+    def _configure(self, stop: Stop) -> tuple[Settings, Limits]:
         """Fit the state to the settings and the limits of the next call."""
         options, configuration = self.options, self._configuration
-        state = configuration.review_degree(self.state, self.max_step)
-        settings = configuration.settings(state.strategy, compiled)
+        distance = abs(stop.t - self.state.position.t)
+        state = configuration.review_degree(self.state, min(distance, self.max_step))
+        settings = configuration.settings(state.strategy)
         if settings != self._settings:
             if settings.iteration == "fixed_point":
                 self._retired = self.counts
             state = reshaped(state, self._settings, settings)
-        lands = abs(stop.t - state.position.t) <= min(state.controller.h, self.max_step)
+        lands = distance <= min(state.controller.h, self.max_step)
         self._limits = Limits(
             self.t0,
             stop.t,
             options.rtol,
             options.atol,
             options.fixed_step or self.max_step,
-            configuration.policy(compiled, self._stops.promising),
+            configuration.policy(self._stops.promising),
             stop.overshoot if lands else None,
             self.problem.slope_time,
         )
@@ -263,6 +270,7 @@ class Supervisor:
     def _step_short(self, stop: Stop) -> Steps:
         end = self.problem.next_stop(self.state.position.t, stop.t)
         steps = self.remedies.step_short(end, self.max_step, self.state.atol)
+        self.accuracy.note(steps.t[0], steps.t[-1], Reason.SHORT_STEPS)
         self._move(steps.t[-1], steps.y[-1])
         state = self.state._replace(controller=Controller(10 * abs(steps.h[-1])))
         self.state = with_capped_atol(numpy_ops, self.options.atol, state)
@@ -278,7 +286,6 @@ class Supervisor:
             y, gamma = state.position.y, state.position.gamma
             allowed = self.remedies.allowed(y, state.atol)
             self._watchdog.moved(numpy_ops.largest(abs(gamma[:, 0]) / allowed))
-        self._configuration.passed(len(steps.h), state.verdict.quadrature)
         self._stops.passed(reached)
         if self._stops.after_jump:
             self.state = with_stale_jacobian(state)
@@ -287,38 +294,32 @@ class Supervisor:
         if reached and reached.overshoot and (left := t_end - reached.t):
             ahead = math.copysign(min(abs(left), abs(state.position.h)), left)
             self.remedies.found_chatter(state, ahead)
-        if not (self.options.scheme.round_off and settings.check_quadrature):
-            return steps
-        partition = state.partition if state.strategy.partitioned else None
-        return steps._replace(refinement=Refinement(partition, state.atol))
+        return self._configuration.passed(settings, state, steps, reached)
 
     def _choose_first_step(self, t_end: float) -> None:
         t, y = self.state.position.t, self.state.position.y
-        h = first_step(
-            self.problem, t, y, self.remedies.allowed(y, self.state.atol), t_end
-        )
+        allowed = self.remedies.allowed(y, self.state.atol)
+        h, forecast = first_step(self.problem, t, y, allowed, t_end)
         if math.isnan(h):
             raise StepFailure(t, Cause.NONFINITE)
         self.state = self.state._replace(controller=Controller(h))
+        if forecast is not None and h <= self.max_step:
+            self._configuration.begin(self.state, forecast)
+            line = np.zeros_like(self.state.trial.gamma)
+            line[:, 0] = forecast[:, 0]
+            self.state = self.state._replace(trial=Trial(line, t_end - t, True))
 
     def _respond(self) -> None:
         """Act on the status with which the loop has stopped."""
-        nodes = self._configuration.nodes
         if self._alarm is not None:
             self._heed_alarm()
         while (status := self.state.status) != Status.RUNNING:
             self.state = state = self.state._replace(status=Status.RUNNING)
             settings = self._settings
             assert settings is not None
-            if status == Status.NODES:
-                verdict = state.verdict
-                if not nodes.failed(
-                    settings.method.k, verdict.quadrature, verdict.sharp
-                ):
-                    self.state = shrunk(numpy_ops, _retried(state), 0.5)
-                continue
-            nodes.leave_step()
-            if status == Status.DECLINED:
+            if status == Status.INEXACT:
+                self.state = self._after_miss(settings, state)
+            elif status == Status.DECLINED:
                 self._in_python, self.state = True, with_stale_jacobian(state)
             elif status == Status.CUT:
                 self._stops.pending, self.state = self.problem.cut, _retried(state)
@@ -342,6 +343,24 @@ class Supervisor:
             self.remedies.go_short(state, Roughness.OTHER)
             self.state = state._replace(status=Status.RUNNING)
 
+    def _after_miss(self, settings: Settings, state: State) -> State:
+        """Return the state to go on from, after an attempt that is not exact."""
+        configuration, trial = self._configuration, state.trial
+        if settings.fixed:
+            configuration.missed_on_fixed_step(state)
+            return state
+        state = state._replace(trial=trial._replace(misses=0.0, missed=0.0))
+        stop, smooth = search_miss(self.problem, settings, self._limits, state)
+        if not smooth and configuration.found_corner():
+            return _retried(state)
+        if self._stops.found(stop):
+            return _retried(state)
+        shorter = reject(numpy_ops, settings, self._limits, state)
+        if shorter.status == Status.RUNNING:
+            return shorter
+        configuration.loosen()
+        return _retried(state)
+
     def _after_suspicion(self, settings: Settings, state: State) -> State:
         """Return the state to go on from, after an attempt that may hold a jump."""
         remedies, trial = self.remedies, state.trial
@@ -349,7 +368,7 @@ class Supervisor:
             trial.retries and remedies.found_chatter(state, trial.h)
         ):
             # The failures were no sign of stiffness, nor of a step that is too long.
-            strategy = state.strategy._replace(struggles=0.0, waste=0.0)
+            strategy = state.strategy._replace(slowdowns=0.0, waste=0.0)
             position = state.position._replace(h=0.0)
             return with_stale_jacobian(state)._replace(
                 position=position, trial=Trial(trial.gamma), strategy=strategy

@@ -22,6 +22,8 @@ _REGROWTH = 3.0
 _SPARE = 1e-5
 # A fixed step cannot shrink, and is worth a Jacobian beyond this rate of convergence.
 _SLOW_RATE = 0.45
+# Relative noise above this is more than the rounding of double precision.
+_NOISY = 1e-11
 
 
 def moved(position: Position, span: Span, gamma: Array, profile: Array) -> Position:
@@ -66,7 +68,9 @@ def accept(
     slow = slow & ops.negate(attempt.implicit)
     policy, work = limits.policy, state.work
     state = strategy.after_success(ops, settings, policy, state, attempt, slow, spare)
-    troubled = slow | strategy.is_hampered(state.strategy)
+    troubled = slow | strategy.is_held_back(state.strategy)
+    noisy = verdict.noise > _NOISY
+    first_noise = noisy & (work.noise_start == inf)
     state = state._replace(
         position=moved(state.position, span, attempt.solution.gamma, sizes.profile),
         controller=controller,
@@ -74,6 +78,8 @@ def accept(
         work=work._replace(
             accepted=work.accepted + 1,
             troubled=work.troubled + ops.select(troubled, 1, 0),
+            noise_start=ops.select(first_noise, span.t, work.noise_start),
+            noise_end=ops.select(noisy, span.end, work.noise_end),
         ),
     )
     return with_capped_atol(ops, limits.atol, state)
@@ -94,15 +100,19 @@ def _control(
     # The errors alone would allow this much. They grow as the defect has grown.
     room = control.error_factor(ops, method.s, verdict.error)
     if settings.check_quadrature:
-        excess = verdict.quadrature / policy.quadrature_tol
-        bound = control.quadrature_factor(ops, method.k, excess, appraisal.decay)
-        room = ops.select(policy.keep_nodes & (bound < room), bound, room)
+        bound = control.quadrature_factor(
+            ops, method.k, verdict.excess, appraisal.decay
+        )
+        room = ops.minimum(room, bound)
+    if settings.check_polynomial:
+        room = ops.minimum(room, control.error_factor(ops, method.s, verdict.excess))
     forecast = room * appraisal.defect_ratio * appraisal.defect_ratio
     factor = ops.minimum(factor, room)
     factor = ops.minimum(factor, ops.select(state.trial.retries > 0, _REGROWTH, inf))
     if settings.iteration != "blended":
         # With an old Jacobian, a new one is the cure for slow convergence.
-        bound = control.convergence_factor(ops, attempt.solution.convergence.rate)
+        rate, newton = attempt.solution.convergence.rate, settings.iteration == "newton"
+        bound = control.convergence_factor(ops, rate, newton)
         fresh = strategy.is_fresh(policy, state)
         factor = ops.select(fresh & (bound < factor), bound, factor)
     new = control.after_acceptance(

@@ -25,18 +25,15 @@ _PHASE_EXCESS = 1.18
 _LONG_PHASE = 1.4
 _SLOW_GROWTH = 1.35
 
-# Coefficients that fall by less than this from one degree to the next show a bend that
-# 16 nodes barely resolve.
-_SHARP_DECAY = 0.27
 # An error of order 2k is so steep in h that a margin of 8% is a factor of 14 at k = 16.
 _QUADRATURE_SAFETY = 0.92
 # Coefficients that fall this much faster than k nodes need leave 1e-7 of round-off.
 _AMPLE_DECAY = 0.6
-# Noise never decays, so only a step that advances this far is shortened for round-off.
-_SHORT_PHASE = 0.6
 
 # Beyond this rate of convergence, two shorter steps cost less than one.
 _RATE_AIM = 0.3
+# Newton's rate is proportional to h² instead.
+_NEWTON_RATE_AIM = 0.1
 # On a step that bends less than a radian of a sine, the solution's own motion cannot
 # slow the iteration to this rate. Stiffness does.
 _STIFF_RATE = 0.07
@@ -67,11 +64,12 @@ def default_degree(rtol: float, conserve: bool) -> int:
     """Choose s for a relative tolerance.
 
     Conserving energy takes many nodes whatever s is, so a higher degree is then free.
+    The work depends little on s near its best value, and each s takes a compilation.
     """
     digits = -math.log10(rtol)
     if conserve:
         return 10 if digits < 3.5 else 12
-    return min(10, max(4, round(2.5 + 0.6 * digits)))
+    return 5 if digits < 4.5 else 8 if digits < 10.5 else 10
 
 
 def tolerance(
@@ -120,12 +118,6 @@ def accuracy_factor(ops: Backend, s: int, appraisal: Appraisal, aim: Scalar) -> 
     return ops.select(factor > MIN_SHRINK, ops.minimum(factor, _MAX_GROWTH), MIN_SHRINK)
 
 
-def bends_sharply(appraisal: Appraisal) -> Scalar:
-    """Tell whether a step's highest coefficients are too large to be noise."""
-    long = appraisal.phase_advance > 0.5 * _SHORT_PHASE
-    return long & (appraisal.decay > _SHARP_DECAY)
-
-
 def quadrature_factor(ops: Backend, k: int, error: Scalar, decay: Scalar) -> Scalar:
     """Return the factor on h at which a quadrature error of order 2k just passes."""
     factor = _QUADRATURE_SAFETY * ops.maximum(error, 1e-30) ** (-1 / (2 * k))
@@ -135,9 +127,11 @@ def quadrature_factor(ops: Backend, k: int, error: Scalar, decay: Scalar) -> Sca
     return ops.select(noise, _MAX_GROWTH, ops.maximum(factor, 0.5))
 
 
-def convergence_factor(ops: Backend, rate: Scalar) -> Scalar:
-    """Return the factor on h up to which fixed-point iteration stays economical."""
-    return ops.maximum(_RATE_AIM / ops.maximum(rate, 1e-30), 0.5)
+def convergence_factor(ops: Backend, rate: Scalar, newton: bool = False) -> Scalar:
+    """Return the factor on h up to which an iteration stays economical."""
+    rate = ops.maximum(rate, 1e-30)
+    factor = (_NEWTON_RATE_AIM / rate) ** 0.5 if newton else _RATE_AIM / rate
+    return ops.maximum(factor, 0.5)
 
 
 def is_stiff(ops: Backend, rate: Scalar, accuracy: Scalar, profile: Array) -> Scalar:

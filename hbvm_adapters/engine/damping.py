@@ -19,6 +19,23 @@ def is_dissipative(ops: Backend, contraction: Scalar, gentle: Scalar) -> Scalar:
     return contraction > ops.select(gentle, _CONTRACTION, _STRONG_CONTRACTION)
 
 
+def rings(
+    ops: Backend, J: Array, h: Scalar, gamma: Array, unit: Array, phase: Scalar
+) -> Scalar:
+    """Tell whether a step's last coefficients are those of a fast oscillation.
+
+    J² turns such a mode round. It is fast beside a main motion that advances by
+    `phase`. The components are measured in their `unit`.
+    """
+    tail = ops.total(gamma[:, -2:])
+    turned = h * h * (J @ (J @ tail[:, None]))[:, 0] / unit
+    tail = tail / unit
+    size, turned_size = ops.total(tail * tail), ops.total(turned * turned)
+    opposed = -ops.total(tail * turned)
+    aligned = opposed * opposed > 0.5 * size * turned_size
+    return aligned & (opposed > (3 + 10 * phase) * (3 + 10 * phase) * size)
+
+
 def with_damping(
     ops: Backend, method: Method, damped: Scalar | None, like: Array
 ) -> Any:

@@ -9,6 +9,7 @@ from ..backends import Array, Backend, Scalar, numpy_ops
 from .attempt import Attempt
 from .equation import Equation
 from .method import Method, make_method
+from .noise import passed_on, relative_noise, slope_noise
 from .patterns import shaken
 from .polynomial import slope_basis, value_basis
 from .sizes import precision
@@ -109,11 +110,16 @@ def sample(
 
 
 def local_error(
-    ops: Backend, checks: Checks, attempt: Attempt, samples: Samples
+    ops: Backend,
+    checks: Checks,
+    attempt: Attempt,
+    samples: Samples,
+    noise: Array | None = None,
 ) -> tuple[Array, Array]:
     """Estimate each component's largest error within the step, which is O(h^(s+1)).
 
     Also returns the estimates from the step's two ends alone, with shape (n, 2).
+    What the `noise` in the slope explains is left out.
     """
     gamma, sizes = attempt.solution.gamma, attempt.sizes
     data = ops.xp.concatenate([attempt.solution.slopes, samples.slopes, gamma], axis=1)
@@ -123,6 +129,8 @@ def local_error(
         estimates = attempt.error_filter(estimates)
     estimates = abs(estimates)
     error = ops.largest_by_row(estimates)
+    if noise is not None:
+        error = ops.xp.maximum(error - 2 * reach(gamma.shape[1]) * noise, 0)
     # Where the coefficients do not decay, the later ones matter as much as the first.
     # Rounding and what the iteration has left do not decay either, and do not count.
     eps, tiny = precision(gamma.dtype)
@@ -130,10 +138,11 @@ def local_error(
     kept = kept + _NOISE * eps * sizes.scale + tiny
     if attempt.goal.iteration_tol is not None:
         kept = kept + _NOISE * attempt.goal.iteration_tol
+    if noise is not None:
+        kept = kept + noise
     decay = error / (error + kept)
-    return error + (
-        4 / reach(gamma.shape[1])
-    ) * error * decay * decay * decay, estimates[:, :2]
+    later = (4 / reach(gamma.shape[1])) * error * decay * decay * decay
+    return error + later, estimates[:, :2]
 
 
 def quadrature_error(
@@ -143,25 +152,19 @@ def quadrature_error(
     span: Span,
     attempt: Attempt,
     slopes: Array | None = None,
-) -> Scalar:
+) -> tuple[Scalar, Scalar]:
     """Estimate the relative change of energy that quadrature causes, in units of eps.
 
     `slopes` are those at the nodes of the finer rule, if they are known. The change is
     the sum over j of gamma_j times its quadrature error (section 2.4 of the paper), and
-    needs no H.
+    needs no H. Also returns the `relative_noise`, if it had to be allowed for.
     """
     xp, gamma, sizes = ops.xp, attempt.solution.gamma, attempt.sizes
     eps, finer = precision(gamma.dtype)[0], make_method(method.k + 1, method.s)
 
-    def evaluate(rule: Method, shake: bool = False) -> Array:
-        states = span.y[:, None] + ops.dot(
-            gamma, ops.constant(rule.integrate.high, gamma)
-        )
-        if not shake:
-            return equation.field(span, rule.nodes)(states, gamma)
-        # Late in a run, the rounding of t is noise too.
-        nodes = rule.nodes + (eps * span.t / span.h) * np.cos(np.arange(rule.k) ** 2)
-        return equation.field(span, nodes)(shaken(ops, states), gamma)
+    def stages(rule: Method) -> Array:
+        moves = ops.dot(gamma, ops.constant(rule.integrate.high, gamma))
+        return span.y[:, None] + moves
 
     def project(rule: Method, slopes: Array) -> Array:
         return ops.dot(slopes, ops.constant(rule.project.high, gamma))
@@ -173,16 +176,20 @@ def quadrature_error(
         errors = xp.maximum(errors * inverse - 2 * eps, 0)
         return ops.largest(ops.total(errors * weights)) / (2 * eps)
 
-    values = evaluate(finer) if slopes is None else slopes
-    better = project(finer, values)
+    if slopes is None:
+        slopes = equation.field(span, finer.nodes)(stages(finer), gamma)
+    better = project(finer, slopes)
 
-    def second_look() -> Scalar:
-        # Cancellation makes some slopes far noisier than their size suggests.
-        noise = ops.largest_by_row(abs(evaluate(finer, shake=True) - values))
+    def second_look() -> tuple[Scalar, Scalar]:
+        again = equation.field(span, method.nodes)(shaken(ops, stages(method)), gamma)
+        # A slope that is nothing but rounding is often zero, and needs many samples.
+        noise = ops.largest_by_row(abs(again - attempt.solution.slopes))
+        noise = xp.maximum(noise, slope_noise(ops, equation, span, gamma))
         # The iteration leaves negligible components unsettled, as ahead of a wave.
-        image = project(method, evaluate(method))
+        image = project(method, again)
         scale = sizes.scale + ops.total(abs(image - gamma))
-        return total(abs(better - image) - noise[:, None], scale)
+        errors = abs(better - image) - passed_on(ops, noise, sizes.scale)[:, None]
+        return total(errors, scale), relative_noise(ops, noise, sizes.scale)
 
     first = total(abs(better - gamma), sizes.scale)
-    return ops.branch(first > 1, second_look, lambda: first)
+    return ops.branch(first > 1, second_look, lambda: (first, 0.0))

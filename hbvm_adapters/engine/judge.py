@@ -8,14 +8,18 @@ from . import control, polynomial
 from .appraisal import Appraisal, appraise
 from .attempt import Attempt
 from .equation import Equation
-from .error import make_checks, quadrature_error, sample
+from .error import Checks, Samples, local_error, make_checks, quadrature_error, sample
+from .noise import passed_on, relative_noise, slope_noise
 from .sizes import precision, resolved
 from .span import Span
 from .state import Limits, Settings, State, Verdict
 from .switching import CHECK_INSET
 
-# A stall within this part of the tolerance would do for a step that conserves nothing.
-_NOISY_STALL = 10 * control.ITERATION_TOL
+# In units of eps, the error within a step that passes for round-off. It does not add up
+# over a run, since the end of a step is far more accurate.
+_ROUND_OFF = 256.0
+# A stall is put down to noise if the updates are within this factor of it.
+_STALL = 30.0
 # No step is short enough to make the slope right across a jump, so its tolerance
 # tightens that of the state by this factor at most.
 _TIGHTEST_SLOPE = 1e-3
@@ -56,11 +60,10 @@ def allowed_error(
     return ops.xp.maximum(ops.xp.minimum(allowed, motion / gamma.shape[1]), least)
 
 
-def round_off(ops: Backend, y: Array, gamma: Array, atol: Array) -> Array:
-    """Return the error within a short step that passes for round-off."""
-    eps, tiny = precision(y.dtype)
-    # A component that passes zero is measured by the size that it soon has.
-    return 64 * eps * resolved(ops, abs(y) + 300 * abs(gamma[:, 0]), atol) + tiny
+def round_off(ops: Backend, scale: Array, atol: Array) -> Array:
+    """Return the error within a step that passes for round-off."""
+    eps, tiny = precision(scale.dtype)
+    return _ROUND_OFF * eps * (resolved(ops, scale, atol) + atol) + tiny
 
 
 def judge(
@@ -73,34 +76,88 @@ def judge(
     attempt: Attempt,
 ) -> Judgement:
     """Test the error and the quadrature of an attempt, if it has converged."""
-    gamma, _, update, convergence = attempt.solution
+    convergence = attempt.solution.convergence
     finite = convergence.finite & (ops.largest(attempt.sizes.scale) < inf)
-    verdict = Verdict(convergence.converged & finite, finite, convergence.sweeps)
-
-    def diverged() -> Judgement:
-        noisy = False
-        if settings.exact and not settings.fixed:
-            allowed = allowed_error(ops, limits, state.atol, span, gamma)
-            small = ops.largest(update - _NOISY_STALL * allowed[:, None]) <= 0
-            rate = attempt.stiffness * settings.method.radius
-            blameless = control.is_easy(ops, rate, attempt.sizes.shape)
-            noisy = convergence.stalled & small & blameless
-        return Judgement(verdict._replace(noisy=noisy), Appraisal(inf), state.atol)
+    converged, noise = convergence.converged & finite, 0.0
+    if settings.exact and not settings.fixed:
+        converged, noise = ops.branch(
+            convergence.stalled & finite & ops.negate(converged),
+            lambda: _noise_explains(ops, equation, limits, state, span, attempt),
+            lambda: (converged, 0.0),
+        )
+    verdict = Verdict(converged, finite, convergence.sweeps)
 
     def solved_fixed() -> Judgement:
-        missed = 0.0
+        missed, noise = 0.0, 0.0
         if settings.check_quadrature:
-            missed = quadrature_error(ops, settings.method, equation, span, attempt)
-        passed = verdict._replace(accurate=True, error=0.0, quadrature=missed)
+            method = settings.method
+            missed, noise = quadrature_error(ops, method, equation, span, attempt)
+        excess = missed / limits.policy.quadrature_tol
+        passed = verdict._replace(accurate=True, error=0.0, excess=excess, noise=noise)
         return Judgement(passed, Appraisal(0.0), state.atol)
 
     def solved() -> Judgement:
         tested = _test(ops, settings, equation, limits, state, span, attempt)
-        found = tested.verdict._replace(sweeps=convergence.sweeps)
+        found = tested.verdict._replace(
+            sweeps=convergence.sweeps, noise=ops.maximum(noise, tested.verdict.noise)
+        )
         return tested._replace(verdict=found)
 
-    passed = solved_fixed if settings.fixed else solved
-    return ops.either(verdict.converged, passed, diverged)
+    return ops.either(
+        converged,
+        solved_fixed if settings.fixed else solved,
+        lambda: Judgement(verdict, Appraisal(inf), state.atol),
+    )
+
+
+def _noise_explains(
+    ops: Backend,
+    equation: Equation,
+    limits: Limits,
+    state: State,
+    span: Span,
+    attempt: Attempt,
+) -> tuple[Scalar, Scalar]:
+    """Tell whether a stall well within the tolerance is due to noise, and how much."""
+    gamma, _, update, _ = attempt.solution
+    inverse = ops.xp.reciprocal(allowed_error(ops, limits, state.atol, span, gamma))
+    left = ops.largest(update * inverse[:, None])
+
+    def measured() -> tuple[Scalar, Scalar]:
+        noise = slope_noise(ops, equation, span, gamma, attempt.error_filter)
+        explained = left <= _STALL * ops.largest(noise * inverse)
+        return explained, relative_noise(ops, noise, attempt.sizes.scale)
+
+    small = left <= 10 * control.ITERATION_TOL
+    return ops.branch(small, measured, lambda: (False, 0.0))
+
+
+def _polynomial_error(
+    ops: Backend,
+    equation: Equation,
+    span: Span,
+    checks: Checks,
+    attempt: Attempt,
+    samples: Samples,
+    atol: Array,
+) -> tuple[Scalar, Scalar]:
+    """Return the error within a step over round-off, and the noise allowed for."""
+    gamma, scale = attempt.solution.gamma, attempt.sizes.scale
+    unit, rounding = round_off(ops, scale, atol), precision(gamma.dtype)[0] * scale
+
+    def excess(noise: Array | None) -> Scalar:
+        errors, _ = local_error(ops, checks, attempt, samples, noise)
+        allowed = unit if noise is None else unit + noise
+        return ops.maximum(ops.largest((errors - rounding) / allowed), 0.0)
+
+    def second_look() -> tuple[Scalar, Scalar]:
+        noise = slope_noise(ops, equation, span, gamma, attempt.error_filter)
+        return excess(passed_on(ops, noise, scale)), relative_noise(ops, noise, scale)
+
+    first = excess(None)
+    # Noise must not hold the steps back either.
+    limiting = control.error_factor(ops, gamma.shape[1], first) < 1.2
+    return ops.branch(limiting, second_look, lambda: (first, 0.0))
 
 
 def _test(
@@ -118,8 +175,6 @@ def _test(
     checks = make_checks(
         method, settings.check_quadrature, CHECK_INSET * settings.state_switches
     )
-    if settings.low_degree:
-        allowed = ops.xp.minimum(allowed, round_off(ops, span.y, gamma, atol))
     if overshoot is not None:
         # The jump depends on the state, so step back in the state as in time.
         last = ops.maximum(1 - overshoot.time / abs(span.h), 0.0)
@@ -132,16 +187,21 @@ def _test(
     aim = limits.policy.phase_aim if settings.limit_phase else inf
     floor = atol if shaped else None
     appraisal = appraise(ops, checks, attempt, samples, allowed, floor)
-    accurate, missed = control.acceptable(appraisal, aim), 0.0
-    if settings.check_quadrature and overshoot is None:
+    accurate = control.acceptable(appraisal, aim)
+
+    def exactness() -> tuple[Scalar, Scalar]:
+        if settings.check_polynomial:
+            return _polynomial_error(
+                ops, equation, span, checks, attempt, samples, atol
+            )
         slopes = samples.slopes[:, 2:]
-        missed = ops.branch(
-            accurate,
-            lambda: quadrature_error(ops, method, equation, span, attempt, slopes),
-            lambda: 0.0,
-        )
+        return quadrature_error(ops, method, equation, span, attempt, slopes)
+
+    excess, noise = 0.0, 0.0
+    if (settings.check_quadrature or settings.check_polynomial) and overshoot is None:
+        excess, noise = ops.branch(accurate, exactness, lambda: (0.0, 0.0))
     cut = ops.either(
-        missed > limits.policy.quadrature_tol,
+        excess > 1,
         lambda: False,
         lambda: equation.cuts(span, gamma, allowed, attempt.error_filter, accurate),
     )
@@ -151,7 +211,7 @@ def _test(
         accurate=accurate,
         error=appraisal.error,
         factor=control.accuracy_factor(ops, method.s, appraisal, aim),
-        quadrature=missed,
-        sharp=control.bends_sharply(appraisal),
+        excess=excess,
+        noise=noise,
     )
     return Judgement(verdict, appraisal, atol, cut)

@@ -80,8 +80,7 @@ def _advance(
     judgement = judge(ops, settings, equation, limits, state, span, tried)
     verdict, _, atol, cut = judgement
 
-    fresh, work = strategy.is_fresh(policy, state), state.work
-    work = work._replace(attempts=work.attempts + 1)
+    work = state.work._replace(attempts=state.work.attempts + 1)
     state = state._replace(verdict=verdict, atol=atol, work=work)
     # The spacing of t may leave no room for the fixed step, or for the longest.
     if settings.fixed:
@@ -89,7 +88,7 @@ def _advance(
     else:
         # SciPy's solvers stretch a first step to the spacing, and fail on the second.
         possible = (abs(span.h) <= limits.step) | (span.t == limits.t0)
-    resolved = ops.negate(verdict.quadrature > policy.quadrature_tol)
+    resolved = ops.negate(verdict.excess > 1)
     target = find_target(ops, settings, equation, limits, state, span, tried, guess)
     aiming = target.fraction < inf
     ok = verdict.accurate & resolved & ops.negate(cut | aiming) & possible
@@ -125,12 +124,12 @@ def _advance(
 
     def conclude() -> State:
         new = ops.either(ok, move, refuse)
-        if new.jacobian is not None and not settings.method.damped:
-            h = select(span.h < 0, -new.controller.h, new.controller.h)
-            new = strategy.considered_damping(ops, policy, new, h, fresh)
+        if new.jacobian is not None and settings.exact and not settings.fixed:
+            new = strategy.reviewed_damping(
+                ops, settings, policy, new, span, judgement, tried
+            )
         switch = _differ(settings, old.strategy, new.strategy)
-        if settings.low_degree:
-            switch = switch | (new.controller.h < limits.step)
+        switch = switch | (new.controller.h < policy.least_step)
         switch = switch & (new.status == Status.RUNNING)
         return new._replace(status=select(switch, Status.SWITCH, new.status))
 
@@ -163,7 +162,6 @@ def _waiting(
 
 def _differ(settings: Settings, old: Strategy, new: Strategy) -> Scalar:
     """Tell whether two strategies need different settings."""
-    differ = (old.noisy > 0) != (new.noisy > 0)
     if settings.iteration == "auto":
-        return differ
-    return differ | (old.damped != new.damped) | (old.implicit != new.implicit)
+        return False
+    return (old.damped != new.damped) | (old.implicit != new.implicit)

@@ -75,6 +75,9 @@ def _is_masked(
     If so, it shrinks both the updates and the error estimate in some direction, and a
     wrong polynomial looks converged and accurate. Such a direction is one that the
     iteration leaves alone, so a few sweeps on a small displacement bring it out.
+
+    They also show a stiff mode that has changed sign. The step has then passed on to an
+    unstable branch, which damping would go on following.
     """
     y = span.y
     eps, tiny = precision(y.dtype)
@@ -86,18 +89,17 @@ def _is_masked(
     unit = (eps**0.4 * (scale + eps**0.5 * ops.largest(scale)) + tiny)[:, None]
 
     def sweep(state: tuple) -> tuple:
-        error, count, _, _ = state
+        error, count, left, _ = state
         both = ops.xp.concatenate([stages + error * unit, stages], axis=1)
         slopes = field(both, gamma)
         residual = error * unit - method.zeta * (slopes[:, :2] - slopes[:, 2:])
-        removed = error_filter(residual) / unit
-        error = error - removed
-        return error, count + 1, ops.largest(abs(error)), ops.largest(abs(removed))
+        error = error - error_filter(residual) / unit
+        return error, count + 1, ops.largest(abs(error)), left
 
     def proceed(state: tuple) -> Scalar:
         _, count, left, _ = state
         return (count < 3) & (left > _GONE)
 
     pattern = ops.zeros(y, 2) + (1 + 0.5 * irregular(ops, y))[:, None]
-    _, _, left, removed = ops.loop(proceed, sweep, (pattern, 0.0, 1.0, 1.0))
-    return (left > _GONE) & (removed < 0.1 * left)
+    _, _, left, before = ops.loop(proceed, sweep, (pattern, 0.0, 1.0, 1.0))
+    return (left > _GONE) & (left > 0.9 * before)

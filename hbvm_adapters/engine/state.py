@@ -17,9 +17,9 @@ class Status:
     RUNNING = 0
     # The `Strategy` has changed, and calls for other `Settings`.
     SWITCH = 1
-    # The last attempt waits in `State.trial`: for more nodes, for a search for a jump,
-    # or for the stop at which the equation has cut it.
-    NODES = 2
+    # The last attempt waits in `State.trial`. It meets the tolerance but not round-off,
+    # or it may hold a jump, or the equation has cut it at a stop.
+    INEXACT = 2
     JUMP = 3
     CUT = 4
     # The equation has declined the last attempt, which counts for nothing.
@@ -43,13 +43,15 @@ class Settings(NamedTuple):
         Whether steps are fixed.
     exact : bool
         Whether steps are solved to round-off.
-    check_quadrature, limit_phase : bool
-        Whether the quadrature error and the phase advance of a step are held down.
+    check_quadrature : bool
+        Whether the quadrature error is held to round-off. If k is s and the step is not
+        stiff, the end of the step is then exact.
+    check_polynomial : bool
+        Whether the error is held to round-off throughout the step.
+    limit_phase : bool
+        Whether the angle through which a step turns an oscillation is held down.
     time_switches, state_switches : bool
         Whether the equation has `time_modes` and `state_modes`, to end steps on.
-    low_degree : bool
-        Whether s is low because the longest step allows it. The polynomial must then be
-        exact throughout, and the loop stops if that takes a shorter step.
     """
 
     method: Method
@@ -57,10 +59,10 @@ class Settings(NamedTuple):
     fixed: bool
     exact: bool
     check_quadrature: bool = False
+    check_polynomial: bool = False
     limit_phase: bool = False
     time_switches: bool = False
     state_switches: bool = False
-    low_degree: bool = False
 
 
 class Policy(NamedTuple):
@@ -68,8 +70,8 @@ class Policy(NamedTuple):
 
     Attributes
     ----------
-    may_switch, may_damp, may_relax : bool
-        Whether it may call for another iteration, for damping, or for a looser solve.
+    may_switch, may_damp : bool
+        Whether it may call for another iteration, and turn damping on or off.
     jacobian_cost : float
         That of a Jacobian and its factors, in evaluations of the slope.
     constant_jacobian : bool
@@ -77,24 +79,23 @@ class Policy(NamedTuple):
         Whether it may call for a search for a jump, and whether after one rejection.
     may_pulse : bool
         Whether the slope may depend on time.
-    keep_nodes : bool
-        Whether a step should shrink, rather than call for more nodes.
     quadrature_tol : float
-        In units of round-off.
+        That of a fixed step, in units of round-off.
+    least_step : float
+        The loop stops if it needs a shorter one.
     phase_aim : float
         As from `control.phase_aim`.
     """
 
     may_switch: Scalar = False
     may_damp: Scalar = False
-    may_relax: Scalar = False
     jacobian_cost: Scalar = 0.0
     constant_jacobian: Scalar = False
     may_search: Scalar = False
     search_early: Scalar = False
     may_pulse: Scalar = False
-    keep_nodes: Scalar = True
     quadrature_tol: Scalar = 1.0
+    least_step: Scalar = 0.0
     phase_aim: Scalar = inf
 
 
@@ -148,15 +149,15 @@ class Position(NamedTuple):
 
 
 class Strategy(NamedTuple):
-    """The state of the decisions about stiffness and noise.
+    """The state of the decisions about stiffness.
 
     Attributes
     ----------
     implicit, damped : bool
-        Whether the iteration uses a Jacobian, and whether steps are L-stable.
-    noisy : float
-        How many more steps are not solved to round-off.
-    struggles, waste : float
+        Whether the iteration uses a Jacobian, and whether its steps are then L-stable.
+    ringing : float
+        For how many steps a faint, fast oscillation has limited the damped ones.
+    slowdowns, waste : float
         How often fixed-point iteration has limited the step of late, and the
         evaluations that it has lost.
     easy : float
@@ -171,8 +172,8 @@ class Strategy(NamedTuple):
 
     implicit: Scalar = False
     damped: Scalar = False
-    noisy: Scalar = 0.0
-    struggles: Scalar = 0.0
+    ringing: Scalar = 0.0
+    slowdowns: Scalar = 0.0
     waste: Scalar = 0.0
     easy: Scalar = 0.0
     trust_guess: Scalar = False
@@ -187,29 +188,26 @@ class Verdict(NamedTuple):
     ----------
     converged, finite : bool
     sweeps : float
-    noisy : bool
-        Whether the iteration has stalled well within the tolerance.
     accurate : bool
         Whether the step has passed the error test.
     error : float
         Relative to the tolerance.
     factor : float
         The factor on h that would have made it just accurate enough.
-    quadrature : float
-        The quadrature error, in units of round-off.
-    sharp : bool
-        Whether the highest coefficients are too large to be noise.
+    excess : float
+        The error that `Settings` hold to round-off, over what passes for that.
+    noise : float
+        The relative noise in the slope, if it had to be measured.
     """
 
     converged: Scalar = False
     finite: Scalar = False
     sweeps: Scalar = 0.0
-    noisy: Scalar = False
     accurate: Scalar = False
     error: Scalar = inf
     factor: Scalar = 1.0
-    quadrature: Scalar = 0.0
-    sharp: Scalar = False
+    excess: Scalar = 0.0
+    noise: Scalar = 0.0
 
 
 class Trial(NamedTuple):
@@ -222,10 +220,12 @@ class Trial(NamedTuple):
     reusable : bool
         Whether that is the next guess.
     retries : float
-    stalls, rescues : float
-        The retries because of noise, and of a fixed step.
     misses : float
-        The retries because of quadrature.
+        The retries for round-off whose error has fallen too slowly for a smooth slope.
+    excess, missed : float
+        The `Verdict.excess` and the length of the last retry for round-off.
+    restarts : float
+        The retries of a fixed step from another guess.
     length : float
         That of the next, if it is aimed at a switch or a pulse, and otherwise 0.
     longest, aims : float
@@ -239,8 +239,9 @@ class Trial(NamedTuple):
     reusable: Scalar = False
     retries: Scalar = 0.0
     misses: Scalar = 0.0
-    stalls: Scalar = 0.0
-    rescues: Scalar = 0.0
+    excess: Scalar = 0.0
+    missed: Scalar = 0.0
+    restarts: Scalar = 0.0
     length: Scalar = 0.0
     longest: Scalar = 0.0
     aims: Scalar = 0.0
@@ -248,12 +249,17 @@ class Trial(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Counts of attempts. In the `troubled` ones, convergence has limited the step."""
+    """Counts of attempts. In the `troubled` ones, convergence has limited the step.
+
+    Steps on which noise was far above round-off lie from `noise_start` to `noise_end`.
+    """
 
     attempts: Scalar = 0
     accepted: Scalar = 0
     diverged: Scalar = 0
     troubled: Scalar = 0
+    noise_start: Scalar = inf
+    noise_end: Scalar = inf
 
 
 class State(NamedTuple):

@@ -1,28 +1,30 @@
-"""When to use a Jacobian, when to damp, and when to stop solving to round-off."""
+"""When to use a Jacobian, and when to damp."""
 
 from math import inf
 
 from ..backends import Backend, Scalar
 from . import control
 from .attempt import Attempt
-from .damping import is_dissipative
+from .damping import is_dissipative, rings
 from .jacobian import aged
+from .judge import Judgement, round_off
 from .sizes import bend
+from .span import Span
 from .state import Policy, Settings, State, Strategy
 
 # One failure of fixed-point iteration means a long step; this many mean stiffness.
-_STRUGGLES = 3
+_SLOWDOWNS = 3
 # A step that has failed takes some five more to grow back to where it will fail again.
 _FADING = 0.1
 # Fixed-point iteration comes back after this many steps on which it would do well.
 _EASY_STEPS = 4
-# Damping outlasts the stiffness by this many steps, to bridge relaxation oscillations.
-_UNDAMP_STEPS = 100
+# An oscillation that limits this many steps in a dissipative system is not dying out.
+_RINGING_STEPS = 32.0
 
 
-def is_hampered(strategy: Strategy) -> Scalar:
+def is_held_back(strategy: Strategy) -> Scalar:
     """Tell whether fixed-point iteration keeps limiting the steps."""
-    return strategy.struggles >= _STRUGGLES
+    return strategy.slowdowns >= _SLOWDOWNS
 
 
 def damps_in_place(settings: Settings, policy: Policy) -> bool:
@@ -61,7 +63,7 @@ def after_failure(
         jacobian = state.jacobian._replace(stale=again)
         return state._replace(strategy=old, jacobian=jacobian), again
     new = ops.either(
-        old.implicit, lambda: old, lambda: _struggled(ops, policy, old, waste)
+        old.implicit, lambda: old, lambda: _slowed_down(ops, policy, old, waste)
     )
     return state._replace(strategy=new), new.implicit != old.implicit
 
@@ -82,18 +84,18 @@ def after_success(
     """
     select, method = ops.select, settings.method
     convergence, old = attempt.solution.convergence, state.strategy
-    old = old._replace(trust_guess=True, noisy=ops.maximum(old.noisy - 1, 0.0))
+    old = old._replace(trust_guess=True)
 
     def after_explicit() -> Strategy:
         waste = convergence.sweeps * method.k
-        faded = ops.maximum(old.struggles - _FADING, 0.0)
+        faded = ops.maximum(old.slowdowns - _FADING, 0.0)
         calm = old._replace(
             easy=old.easy + 1,
             waste=select(spare, old.waste, 0.9 * old.waste),
-            struggles=select(spare, old.struggles, faded),
+            slowdowns=select(spare, old.slowdowns, faded),
         )
         return ops.either(
-            slow, lambda: _struggled(ops, policy, old, waste), lambda: calm
+            slow, lambda: _slowed_down(ops, policy, old, waste), lambda: calm
         )
 
     def after_implicit() -> Strategy:
@@ -103,10 +105,7 @@ def after_success(
         return old._replace(implicit=count < _EASY_STEPS, easy=count)
 
     new = ops.either(attempt.implicit, after_implicit, after_explicit)
-    if method.damped:
-        over = policy.may_damp & (new.easy >= _UNDAMP_STEPS)
-        new = new._replace(damped=ops.negate(over))
-    elif damps_in_place(settings, policy):
+    if damps_in_place(settings, policy):
         new = new._replace(damped=calls_for_damping(ops, attempt))
     if state.jacobian is None:
         return state._replace(strategy=new)
@@ -116,32 +115,60 @@ def after_success(
     return state._replace(strategy=new, jacobian=jacobian)
 
 
-def considered_damping(
-    ops: Backend, policy: Policy, state: State, h: Scalar, fresh: Scalar
+def reviewed_damping(
+    ops: Backend,
+    settings: Settings,
+    policy: Policy,
+    state: State,
+    span: Span,
+    judgement: Judgement,
+    attempt: Attempt,
 ) -> State:
-    """Damp if the Jacobian calls for it. One that was not `fresh` is renewed first."""
-    jacobian = state.jacobian
-    assert jacobian is not None
-    gentle = bend(ops, state.position.profile) < control.GENTLE
-    dissipative = policy.may_damp & is_dissipative(ops, -h * jacobian.trace, gentle)
-    return state._replace(
-        strategy=state.strategy._replace(damped=dissipative & fresh),
-        jacobian=jacobian._replace(stale=jacobian.stale | dissipative),
-    )
+    """Leave a faint, fast oscillation unresolved, and so undamped, if it lasts.
+
+    Damped steps are exact only if they follow it, which may take any number of them.
+    Undamped steps keep its energy instead.
+    """
+    (verdict, appraisal, atol, _), old = judgement, state.strategy
+    assert state.jacobian is not None
+    J, gamma = state.jacobian.linearization.J, attempt.solution.gamma
+    dissipative = is_dissipative(ops, attempt.contraction, True)
+
+    def after_damped() -> Scalar:
+        limiting = control.error_factor(ops, gamma.shape[1], verdict.excess) < 1.2
+        unit = round_off(ops, attempt.sizes.scale, atol)
+        found = ops.branch(
+            limiting,
+            lambda: rings(ops, J, span.h, gamma, unit, appraisal.phase_advance),
+            lambda: False,
+        )
+        more = ops.select(dissipative, old.ringing + 1, _RINGING_STEPS)
+        return ops.select(found, more, ops.maximum(old.ringing - 1, 0.0))
+
+    if settings.method.damped:
+        ringing = after_damped()
+        damped = ringing < _RINGING_STEPS
+    else:
+        ringing = old.ringing - ops.select(dissipative, 1.0, 0.0)
+        damped = ringing <= 0
+    damped = ops.select(policy.may_damp, damped, old.damped)
+    return state._replace(strategy=old._replace(ringing=ringing, damped=damped))
 
 
-def _struggled(ops: Backend, policy: Policy, old: Strategy, waste: Scalar) -> Strategy:
+def _slowed_down(
+    ops: Backend, policy: Policy, old: Strategy, waste: Scalar
+) -> Strategy:
     """Note that fixed-point iteration has lost some evaluations.
 
     Switching once they equal the cost of a Jacobian never wastes more than half.
     """
     total = old.waste + waste
-    struggles = ops.minimum(old.struggles + 1, 2.0 * _STRUGGLES)
-    persistent = (struggles >= _STRUGGLES) | (waste == inf)
+    slowdowns = ops.minimum(old.slowdowns + 1, 2.0 * _SLOWDOWNS)
+    persistent = (slowdowns >= _SLOWDOWNS) | (waste == inf)
     switch = policy.may_switch & persistent & (total >= policy.jacobian_cost)
     return old._replace(
         implicit=switch,
-        struggles=ops.select(switch, 0.0, struggles),
+        slowdowns=ops.select(switch, 0.0, slowdowns),
         waste=ops.select(switch, 0.0, total),
         easy=0.0,
         # A partition that no longer holds may be the cause.

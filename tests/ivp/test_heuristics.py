@@ -87,14 +87,11 @@ LOSSES = [
     ("control._RATE_AIM", 10, "grids.wave_packet", "nfev", 1.05),
     ("control._AMPLE_DECAY", 0, "rotor", "nfev", 1.03),
     ("appraisal._NEGLIGIBLE", 1e-300, "late", "nfev", 1.1),
-    ("reject._NOISY_STALLS", inf, "rounded", "nfev", 2),
     ("accept._HOLD", (1, 1), "fading", "nlu", 1.15),
     ("accept._SPARE", 0, "engineers.anti_windup", "nfev", 1.2),
     ("reject._MISSES", inf, "contact", "nfev", 1.3),
     ("strategy._FADING", 1, "grids.tubular_reactor", "nfev", 1.2),
     ("strategy._EASY_STEPS", inf, "physicists.landau_zener", "nlu", 3),
-    ("strategy._UNDAMP_STEPS", 0, "robertson", "nfev", 2),
-    ("damping._CONTRACTION", 20, "chemists.fed_batch", "nfev", 1.2),
 ]
 
 

@@ -20,7 +20,7 @@ def test_classic_problems(name):
     exact = solve_ivp(fun, (0, t_end), y0, "Radau", t, rtol=1e-10, atol=1e-16).y
     for rtol, atol in [(1e-3, 1e-6), (1e-8, 1e-12)]:
         sol = solve_ivp(
-            fun, (0, t_end), y0, HBVM, dense_output=True, rtol=rtol, atol=atol
+            fun, (0, t_end), y0, HBVM, None, True, rtol=rtol, atol=atol, conserve=False
         )
         assert sol.success
         assert len(sol.t) < 300

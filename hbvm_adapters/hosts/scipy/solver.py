@@ -148,6 +148,4 @@ class HBVM(SteppedSolver):
         if self.n:
             function.check(self.t, self.y)
         model = Model(function, options.jit if self.n else False, self.n, [()])
-        if model.has_native_loop:
-            options = options.compiled()
         self._start(OrdinaryProblem(model, jacobian, options.atol), options, progress)
