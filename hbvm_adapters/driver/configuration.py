@@ -63,7 +63,7 @@ class Configuration:
         """Tell how many steps may be taken before the supervisor must see them."""
         if self._problem.sliding is not None:
             return 1
-        if waiting := max(self._loose_steps, self._nodes.steps_left, 0):
+        if waiting := max(self._loose_steps, self._nodes.steps_left):
             return waiting
         many = abs(limits.t_end - state.position.t) > _WAIT**3 * limits.step
         if many and self._may_lower(state.strategy) and self._degree != DEGREES[0]:
