@@ -3,7 +3,7 @@
 import math
 
 from ..backends import Array
-from ..engine.control import phase_aim
+from ..engine.control import default_degree, phase_aim
 from ..engine.method import Method, make_method
 from ..engine.span import Stop
 from ..engine.state import Limits, Policy, Settings, State, Strategy
@@ -23,7 +23,7 @@ _LARGEST_DENSIFIED = 64
 # Waits start at this many steps, and each is that many times longer than the last.
 _WAIT = 4
 # Corners are dense if this many follow one another, each within this part of a step.
-_DENSE_CORNERS, _DENSE_GAP = 4, 0.3
+_DENSE_CORNERS, _DENSE_GAP = 4, 0.5
 
 
 class Configuration:
@@ -144,6 +144,8 @@ class Configuration:
             note(*times, Reason.CORNERS)
         elif stop is None or abs(steps.h[-1]) > _DENSE_GAP * state.controller.h:
             self._corners, self._patience = 0, max(self._patience - count, _WAIT)
+        else:
+            self._corners += 1
         if self._nodes.tolerated > 1:
             note(*times, Reason.LONG_STEP if self._warned else Reason.CORNERS)
         self._nodes.passed(count)
@@ -171,7 +173,11 @@ class Configuration:
         damped = self._options.damping is True or (
             strategy.damped and strategy.implicit
         )
-        return self._options.scheme.method(self._nodes.k, damped)
+        scheme, k = self._options.scheme, self._nodes.k
+        if self._loose_steps and self._options.round_off:
+            scheme = scheme._replace(s=default_degree(self._options.rtol.min(), False))
+            k = scheme.fewest_nodes
+        return scheme.method(k, damped)
 
     def settings(self, strategy: Strategy) -> Settings:
         """Return the settings for the next steps."""

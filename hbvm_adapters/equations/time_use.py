@@ -106,53 +106,72 @@ def _calls(code: CodeType, variable: str) -> list[_Call] | None:
     stored = {names[x] for op, x in steps if op in ("store_fast", "store_deref")}
     if program.shows_variables or variable in {*code.co_cellvars, *stored}:
         return None
-    # Of the top of the stack: markers, paths to callees, and lists of arguments.
-    stack: list[Any] = []
-    calls: list[_Call] = []
-
-    def pop(count: int) -> list[Any]:
-        return [stack.pop() if stack else None for _ in range(count)][::-1]
-
+    stack = _Stack()
     for i, (op, x) in enumerate(steps):
-        used = pop(len(stack)) if i and program.joins[i - 1] == i else []
+        used = stack.pop(None) if i and program.joins[i - 1] == i else []
         if op in ("load_fast", "load_deref", "load_global"):
             name = x if op == "load_global" else names[x]
             local = op != "load_global" and name == variable
-            stack.append(_TIME if local else None if name in stored else (name,))
-        elif op == "push_null":
-            stack.append(_NULL)
-        elif op == "load_attr" and stack and type(stack[-1]) is tuple:
-            stack[-1] += (x,)
-        elif op == "build_list":
-            stack.append(pop(x))
-        elif op in ("list_extend", "dict_merge", "list_to_tuple"):
-            # What is unpacked behind the time does not move it.
-            used += pop(op != "list_to_tuple")
-        elif op in ("call", "call_with_names", "call_unpacked"):
-            keywords = steps[i - 1].argument if op == "call_with_names" else ()
-            used += pop(x if op == "call_unpacked" else op == "call_with_names")
-            arguments = pop(1)[0] if op == "call_unpacked" else pop(x)
-            if type(arguments) is not list:
-                used, arguments = [*used, arguments], []
-            first, second = pop(2)
-            callee = second if first is _NULL else first if second is _NULL else None
-            places = [*range(len(arguments) - len(keywords)), *keywords]
-            for place, value in zip(places, arguments, strict=True):
-                if value is _TIME and type(callee) is tuple:
-                    calls.append(_Call(callee, place))
-                else:
-                    used.append(value)
-            used += [first, second]
-            stack.append(None)
-        elif op in _OPERANDS and not (op == "build_map" and x):
-            count = _OPERANDS[op]
-            used += pop(x if count is None else count)
-            stack.append(None)
+            stack.values.append(_TIME if local else None if name in stored else (name,))
+        elif op == "call_with_names":
+            used += stack.pop(1) + stack.call(stack.pop(x), steps[i - 1].argument)
         else:
-            used += pop(len(stack))
+            used += stack.apply(op, x)
         if op == "refuse" or _holds_time(used):
             return None
-    return calls
+    return stack.calls
+
+
+class _Stack:
+    """The top of the stack: markers, paths to callees, lists of arguments, or None.
+
+    Each method returns the values that it has used, other than the time in `calls`.
+    """
+
+    def __init__(self) -> None:
+        self.values: list[Any] = []
+        self.calls: list[_Call] = []
+
+    def pop(self, count: int | None) -> list[Any]:
+        values = self.values
+        count = len(values) if count is None else count
+        return [values.pop() if values else None for _ in range(count)][::-1]
+
+    def apply(self, op: str, x: Any) -> list[Any]:
+        values, used = self.values, []
+        if op == "push_null":
+            values.append(_NULL)
+        elif op == "load_attr" and values and type(values[-1]) is tuple:
+            values[-1] += (x,)
+        elif op == "build_list":
+            values.append(self.pop(x))
+        elif op in ("list_extend", "dict_merge", "list_to_tuple"):
+            # What is unpacked behind the time does not move it.
+            used = self.pop(op != "list_to_tuple")
+        elif op == "call":
+            used = self.call(self.pop(x))
+        elif op == "call_unpacked":
+            arguments, *used = self.pop(1 + x)
+            listed = type(arguments) is list
+            used += self.call(arguments) if listed else [arguments, *self.call([])]
+        elif op in _OPERANDS and not (op == "build_map" and x):
+            used = self.pop(x if _OPERANDS[op] is None else _OPERANDS[op])
+            values.append(None)
+        else:
+            used = self.pop(None)
+        return used
+
+    def call(self, arguments: list[Any], keywords: tuple[str, ...] = ()) -> list[Any]:
+        used = first, second = self.pop(2)
+        callee = second if first is _NULL else first if second is _NULL else None
+        places = [*range(len(arguments) - len(keywords)), *keywords]
+        for place, value in zip(places, arguments, strict=True):
+            if value is _TIME and type(callee) is tuple:
+                self.calls.append(_Call(callee, place))
+            else:
+                used.append(value)
+        self.values.append(None)
+        return used
 
 
 def _holds_time(value: Any) -> bool:
