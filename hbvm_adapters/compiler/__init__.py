@@ -21,6 +21,6 @@ Only operations on constants are ever left to Python itself.
 """
 
 from .function import CompiledFunction, compile_function
-from .refusals import Unfamiliar, Untraceable
+from .refusals import Untraceable
 
-__all__ = ["CompiledFunction", "Unfamiliar", "Untraceable", "compile_function"]
+__all__ = ["CompiledFunction", "Untraceable", "compile_function"]

@@ -3,15 +3,11 @@
 import contextlib
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .refusals import Unfamiliar, Untraceable
+from .refusals import Unrepeatable, Untraceable
 from .signature import Signature
-
-if TYPE_CHECKING:
-    from .graph.kernel import Kernel
 
 
 class CompiledFunction:
@@ -22,8 +18,8 @@ class CompiledFunction:
 
     Attributes
     ----------
-    kernel : Kernel or None
-        The machine code; None if NumPy or JAX evaluates the function.
+    kernel : Kernel
+        The machine code.
     exact : bool
         Whether the function is pure and exactly imitated. If not, the kernel is only a
         model of it, and the function itself must confirm every step.
@@ -33,31 +29,31 @@ class CompiledFunction:
         True only if the function surely has no jump and no corner.
     unchanged : callable
         ``unchanged()`` is False once a value that the trace has read is different.
+    forget : callable
+        ``forget()`` has the function traced anew, the next time that it is compiled.
     """
-
-    kernel: "Kernel | None"
-    unchanged: Callable[[], bool]
 
     def __init__(
         self, name: str, function: Callable, signature: Signature, insist: bool
     ) -> None:
         # The interpreter is loaded only by those who compile.
+        from .graph.kernel import Kernel
         from .recipes import recipe_for
 
         recipe, results = recipe_for(function, signature, insist)
-        if recipe.refusal:
-            error = recipe.error(f"`jit=True` cannot trace `{name}`:\n{recipe.refusal}")
-            error.fatal = signature.delayed or recipe.error is not Unfamiliar
+        if recipe.code is None:
+            kind = Unrepeatable if recipe.is_impure else Untraceable
+            error = kind(f"`jit=True` cannot trace `{name}`:\n{recipe.reason}")
+            error.fatal = recipe.fatal or signature.delayed
             raise error
         self._name, self._function = name, function
         self._signature, self._insist = signature, insist
-        self._evaluator, self._uses_jax = recipe.evaluator, recipe.uses_jax
-        self.kernel = recipe.kernel()
+        self.kernel, self.smooth = (
+            Kernel(recipe.code, recipe.numbers),
+            recipe.code.smooth,
+        )
         self.exact, self.reason = not recipe.reason, recipe.reason
-        self.smooth = recipe.code is not None and recipe.code.smooth
-        self.unchanged = recipe.guard(results)
-        if recipe.uses_jax:
-            self.unchanged = recipe.evaluator.guard(self.unchanged)
+        self.unchanged, self.forget = recipe.guard(results), recipe.forget
 
     def slopes(self, times: np.ndarray, states: np.ndarray) -> np.ndarray | None:
         """Evaluate the function at many times and states.
@@ -73,12 +69,10 @@ class CompiledFunction:
             A column of real slopes for each state. None if for some column the user's
             function would raise, or takes a path that was not traced.
         """
-        return (self.kernel or self._evaluator).slopes(times, states)
+        return self.kernel.slopes(times, states)
 
     def original(self, t: float, state: np.ndarray) -> np.ndarray:
         """Call the user's own function, on a copy of one real state."""
-        if self._uses_jax:
-            return self._evaluator.original(self._function, t, state)
         return self._signature.call(self._function, t, state)
 
     def __deepcopy__(self, memo: dict) -> "CompiledFunction":
@@ -126,7 +120,7 @@ def compile_function(
     vectorized : bool or "stages", optional
         Whether the arrays have one more axis, of length 1; with "stages", t too.
     insist : bool
-        Whether to drop side effects, and to accept what only NumPy or JAX can run.
+        Whether to drop side effects, and to refuse rather than guess.
 
     Returns
     -------

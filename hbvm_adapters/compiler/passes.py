@@ -1,7 +1,8 @@
-"""Trace a function: as often as it takes to learn what it writes and what may alias."""
+"""Trace a function: as often as it takes to learn what it writes and what it needs."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -9,75 +10,133 @@ from .arithmetic.real import Real
 from .arithmetic.traced import COMPLEX, FLOAT, Traced, cast, lift
 from .bytecode.branches import Split, Trace, active, current
 from .bytecode.calls import dispatch
+from .bytecode.fallback import gravest
 from .bytecode.flow import Frame
 from .bytecode.merging import join
 from .bytecode.outside import Outside
-from .bytecode.tape import Tape
 from .bytecode.values import Array, data_of
 from .delayed import Readers, pruned
-from .graph.nodes import ONE, STATE, TIME, Graph
-from .refusals import Aliased, Raised, Refusal, memory
+from .graph.nodes import ONE, STATE, TIME, ZERO, Graph, TooLarge
+from .refusals import (
+    Aliased,
+    Impure,
+    Keeps,
+    Memory,
+    NeedsJax,
+    Raised,
+    Refusal,
+    Stop,
+    TooLong,
+    as_refusal,
+)
 from .signature import Signature
 
-T = TypeVar("T")
 # One who asks for compiling would rather wait than be refused.
 _PATIENCE = 25
+# Each pass but the last finds new writes, to objects that real calls may make anew.
+_MOST_PASSES = 8
 
 
 class Passes:
     """The passes over one function. `trace` is the latest, even if it was refused.
 
-    They are `patient` if the user has asked for compiling.
+    With `strict`, effects are dropped and nothing is guessed.
     """
 
-    def __init__(
-        self,
-        function: Callable,
-        signature: Signature,
-        insist: bool,
-        patient: bool = True,
-    ) -> None:
-        self._patient = patient and insist
-        self._function, self._signature, self._insist = function, signature, insist
-        self._written: dict = {}
+    def __init__(self, function: Callable, signature: Signature, strict: bool) -> None:
+        self._function, self._signature, self._strict = function, signature, strict
+        self._traces: list[Trace] = []  # which keep the written objects alive
+        self._patience = _PATIENCE if strict else 1
         self._merges_objects = True
         self.trace: Trace
 
-    def run(self, body: Callable[[Any], T], foreign: bool = False) -> T:
-        """Apply `body` to the stand-in of the function, until a pass has no news."""
-        while True:
-            trace = self.trace = Trace(self._signature.rows, self._insist, dispatch)
-            trace.merges_objects, trace.foreign = self._merges_objects, foreign
-            trace.budget *= _PATIENCE if self._patient else 1
-            trace.outside = Outside(self._function, self._written)
-            trace.calls_unknown = self._patient and not foreign
-            trace.tape = Tape(trace.calls_unknown)
-            token = active.set(trace)
+    def graph(self) -> Graph:
+        """Trace the function, and make its unknown calls only if that is needed."""
+        try:
+            return self._settled(calls_unknown=False)
+        except Stop as stop:
+            if isinstance(stop, Impure | NeedsJax) or not self.trace.has_skipped:
+                raise
+        return self._settled(calls_unknown=True)
+
+    def what_is_kept(self) -> Keeps:
+        """Tell what the function reads that an earlier call has written."""
+        self._patience = 1
+        try:
+            self._settled(calls_unknown=False)
+        except Memory:
+            written = self.trace.outside.written.items()
+            latches = (
+                x for (how, *_), x in written if how not in ("list", "bytes", "whole")
+            )
+            return Keeps.STATE if any(latches) else Keeps.CONTENTS
+        except Stop:
+            pass
+        return Keeps.NOTHING
+
+    def _settled(self, calls_unknown: bool) -> Graph:
+        """Trace again, until all that is written is known from the start."""
+        written: dict = {}
+        reason = ""
+        for remaining in reversed(range(_MOST_PASSES)):
+            trace = self.trace = Trace(self._signature.rows, self._strict, dispatch)
+            trace.merges_objects, trace.calls_unknown = (
+                self._merges_objects,
+                calls_unknown,
+            )
+            trace.guesses_caches = not (self._strict or self._signature.delayed)
+            trace.budget *= self._patience
+            trace.outside, trace.reason = Outside(self._function, written), reason
+            self._traces.append(trace)
             try:
-                with np.errstate(all="ignore"):
-                    result = body(trace.outside.wrap(self._function))
-                if not trace.outside.has_news:
-                    trace.outside.check_overlaps()
-                    return result
+                graph = self._pass()
+                if not trace.outside.has_new_writes:
+                    return graph
             except Aliased:
                 if not self._merges_objects:
                     raise
                 self._merges_objects = False
-            finally:
-                active.reset(token)
-                trace.tape.close()
+            except (Refusal, Raised):
+                if not (trace.outside.has_new_writes and remaining):
+                    raise
+            reason = trace.reason
+        raise Refusal("It writes to ever new objects.")
 
-    def graph(self) -> Graph:
-        """Trace the function into a graph."""
-        outputs = self.run(self._outputs)
-        if self.trace.failure == ONE:
+    def _pass(self) -> Graph:
+        token = active.set(self.trace)
+        try:
+            with np.errstate(all="ignore"):
+                return self._finished(self._outputs())
+        except (TooLarge, RecursionError):
+            raise TooLong from None
+        except Exception as error:
+            raise error if isinstance(error, Stop) else as_refusal(error) from None
+        finally:
+            active.reset(token)
+
+    def _finished(self, outputs: np.ndarray) -> Graph:
+        """Return the graph of the outputs, unless they depend on what is opaque."""
+        trace = self.trace
+        trace.outside.check_overlaps()
+        graph = trace.builder.graph(outputs, ZERO)
+        if trace.obstacles:
+            nodes = graph.needed(outputs)
+            if causes := [trace.obstacles[x.detail] for x in nodes if x.op == "opaque"]:
+                raise gravest(causes)
+            is_opaque = _opaque(graph)
+            failures = [x for x in trace.failures if x <= 0 or not is_opaque[x]]
+            if len(failures) < len(trace.failures):
+                trace.effect("Whether it raises depends on what is not followed.")
+            trace.failures = failures
+        failure = functools.reduce(trace.either, trace.failures, ZERO)
+        if failure == ONE:
             raise Refusal("It raises an exception at every state.")
-        graph = self.trace.builder.graph(outputs, self.trace.failure)
-        if self._written and any(node.op == "memory" for node in graph.needed(outputs)):
-            raise memory()
+        graph = trace.builder.graph(outputs, failure)
+        graph = graph._replace(nodes=graph.needed(outputs, failure))
         return pruned(graph) if self._signature.delayed else graph
 
-    def _outputs(self, function: Any) -> np.ndarray:
+    def _outputs(self) -> np.ndarray:
+        function = self.trace.outside.wrap(self._function)
         try:
             slopes = self._slopes(dispatch(function, self._arguments(), {}))
         except Split as split:
@@ -129,3 +188,14 @@ class Passes:
         while converted:
             branch, slopes = join(branch, slopes, *converted.pop())
         return slopes
+
+
+def _opaque(graph: Graph) -> np.ndarray:
+    """Tell for each reference whether it may depend on an opaque value."""
+    found = np.zeros(graph.end, bool)
+    for node in graph.nodes:
+        found[node.first : node.first + node.size] = node.op == "opaque" or any(
+            x > 0 and found[x] if type(x) is int else found[x[x > 0]].any()
+            for x in node.operands
+        )
+    return found

@@ -3,76 +3,72 @@
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 
 from ..backends.native import machine
-from .bytecode.flow import TOO_LARGE
 from .bytecode.reads import Read, guard_maker, replay
-from .graph.evaluate import Evaluator
-from .graph.kernel import Code, Kernel, code_for
-from .graph.nodes import TooLarge
+from .graph.kernel import Code, code_for
+from .graph.nodes import Graph, Table, TooLarge
 from .passes import Passes
-from .refusals import (
-    Impure,
-    NeedsJax,
-    Refusal,
-    Stop,
-    Unfamiliar,
-    Unrepeatable,
-    Untraceable,
-    located,
-    not_compiled,
-)
+from .refusals import Impure, NeedsJax, Stop, TooLong, gap, located
 from .signature import Signature
 
-_MOST_RECIPES = 64
-# A recipe holds a copy of the arrays that were read. This keeps all of them in 256 MB.
-_MOST_BYTES = 2_000_000
+# A recipe holds a copy of the arrays that were read.
+_MOST_RECIPES, _MOST_BYTES = 64, 256_000_000
+# To compare an array or a list this long takes as long as a few calls of a function.
+_LONGEST_WATCHED = {"bytes": 256_000, "items": 2000}
 
 
-@dataclass
+@dataclass(eq=False)
 class Recipe:
     """The outcome of a trace, and the reads that it depends on.
 
     Attributes
     ----------
     reads : list of Read
-    refusal : str
-        The user's line and the reason, if the function cannot be traced.
     code, numbers : optional
-        Its machine code, with the numbers to run it on.
-    evaluator : optional
-        Or else what runs it in NumPy or in JAX.
-    uses_jax : bool
-    error : type
-        The exception for the refusal.
-    tape : Tape, optional
+        The machine code, with the numbers to run it on.
+    reason : str
+        The line and the reason, if there is no code or if it is not exact.
+    reads_tables : bool
+        Whether only a replay shows that nothing has changed.
+    fatal, is_impure : bool
+        What kind of refusal that is.
     """
 
     reads: list[Read]
-    refusal: str = ""
     code: Code | None = None
-    numbers: Any = None
-    evaluator: Any = None
-    uses_jax: bool = False
-    error: type[Untraceable] = Untraceable
-    tape: Any = None
+    numbers: Any = ()
     reason: str = ""
-    _make_guard: Any = None
+    fatal: bool = True
+    is_impure: bool = False
+    reads_tables: bool = False
 
-    def kernel(self) -> Kernel | None:
-        """Return the machine code, with work space of its own."""
-        return None if self.code is None else Kernel(self.code, self.numbers)
+    @cached_property
+    def _make_guard(self) -> Callable[[list], Callable[[], bool]]:
+        return guard_maker(self.reads)
 
     def guard(self, results: list) -> Callable[[], bool]:
         """Return the test that the reads would give these results again."""
-        if self._make_guard is None:
-            self._make_guard = guard_maker(self.reads)
-        logged = self._make_guard(results, self.reads)
-        return logged if self.tape is None else self.tape.guard(logged)
+        if self.reads_tables and not self.reason:
+            return lambda: replay(self.reads, results[0]) is not None
+        return self._make_guard(results)
+
+    @cached_property
+    def size(self) -> int:
+        """Roughly the bytes that this holds."""
+        copies = (x.signature for x in self.reads if type(x.signature) is bytes)
+        return 8 * len(self.numbers) + sum(map(len, copies))
+
+    def forget(self) -> None:
+        """Do not use this again."""
+        with machine.lock:
+            for key in [key for key, x in _recipes.items() if x is self]:
+                del _recipes[key]
 
 
 _recipes: OrderedDict[Hashable, Recipe] = OrderedDict()
@@ -97,10 +93,10 @@ def _code(function: Any) -> int:
 
 
 def recipe_for(
-    function: Callable, signature: Signature, insist: bool
+    function: Callable, signature: Signature, strict: bool
 ) -> tuple[Recipe, list]:
     """Return the recipe of a function, and the results of its reads from that."""
-    key = _codes(function), signature, insist
+    key = _codes(function), signature, strict
     with machine.lock:
         recipe = _recipes.get(key)
         if recipe is not None:
@@ -110,64 +106,53 @@ def recipe_for(
     results = None if recipe is None else replay(recipe.reads, function)
     if recipe is not None and results is not None:
         return recipe, results
-    passes = Passes(function, signature, insist)
-    recipe = _traced(passes, function, signature, insist)
-    recipe.tape, results = passes.trace.tape, passes.trace.outside.log.results
-    recipe.reason = passes.trace.reason
-    size = sum(len(x) for x in results if type(x) is bytes)
-    size = max(size, 8 * len(passes.trace.builder.numbers))
-    if size <= _MOST_BYTES and not recipe.uses_jax and passes.trace.is_repeatable:
+    passes = Passes(function, signature, strict)
+    recipe = _traced(passes)
+    if passes.trace.is_repeatable:
         with machine.lock:
             _recipes[key] = recipe
-            if len(_recipes) > _MOST_RECIPES:
+            while len(_recipes) > _MOST_RECIPES or (
+                sum(x.size for x in _recipes.values()) > _MOST_BYTES
+            ):
                 _recipes.popitem(last=False)
-    return recipe, results
+    return recipe, passes.trace.outside.log.results
 
 
-def _traced(
-    passes: Passes, function: Callable, signature: Signature, insist: bool
-) -> Recipe:
+def _traced(passes: Passes) -> Recipe:
     try:
-        try:
-            return _compiled(passes, insist)
-        except NeedsJax:
-            if not insist:
-                raise
-            if signature.delayed:
-                raise Refusal("It uses JAX, which cannot read the past.") from None
-            from .staging import Staged
-
-            staged = Staged(passes, function, signature)
-            return Recipe(staged.reads, evaluator=staged, uses_jax=True)
+        return _compiled(passes)
+    except NeedsJax as stop:
+        return _refused(passes, stop)
     except Stop as stop:
-        reads, text = passes.trace.outside.log.reads, f"{located(stop.places)}{stop}"
-        error = Unfamiliar if stop.is_gap else Untraceable
-        return Recipe(
-            reads, text, error=Unrepeatable if isinstance(stop, Impure) else error
-        )
+        return _refused(passes, stop)
 
 
-def _compiled(passes: Passes, insist: bool) -> Recipe:
-    try:
-        graph = passes.graph()
-    except (TooLarge, RecursionError):
-        raise Refusal(TOO_LARGE) from None
-    except Stop:
-        raise
-    except Exception as error:
-        raise not_compiled(error) from error
+def _refused(passes: Passes, stop: Stop) -> Recipe:
+    reads, reason = passes.trace.outside.log.reads, f"{located(stop.places)}{stop}"
+    return Recipe(reads, None, (), reason, stop.fatal, isinstance(stop, Impure))
+
+
+def _compiled(passes: Passes) -> Recipe:
+    graph = passes.graph()
     trace = passes.trace
-    numbers, reads = np.array(trace.builder.numbers), trace.outside.log.reads
-    nodes = graph.needed(graph.outputs, graph.failure) if trace.calls_python else ()
-    if not any(node.op == "call" for node in nodes):
-        try:
-            code = code_for(
-                graph, trace.builder.structure(graph.outputs, graph.failure)
-            )
-            return Recipe(reads, code=code, numbers=numbers)
-        except TooLarge:
-            if not insist:
-                raise Refusal(TOO_LARGE) from None
-    if any(node.op == "past" for node in graph.nodes):
-        raise Refusal(TOO_LARGE)
-    return Recipe(reads, evaluator=Evaluator(graph, numbers))
+    try:
+        code = code_for(graph, trace.builder.structure(graph.outputs, graph.failure))
+    except TooLarge:
+        raise gap(TooLong()) from None
+    log, numbers = trace.outside.log, np.array(trace.builder.numbers)
+    recipe = Recipe(
+        log.reads, code, numbers, trace.reason, reads_tables=trace.reads_tables
+    )
+    if _has_long_table(graph):
+        for i, (read, result) in enumerate(zip(log.reads, log.results, strict=True)):
+            longest = _LONGEST_WATCHED.get(read.how)
+            if read.test and longest and len(result) > longest:
+                log.reads[i] = read._replace(test="")
+                recipe.reason = recipe.reason or "It reads a table too long to watch."
+    return recipe
+
+
+def _has_long_table(graph: Graph) -> bool:
+    """Tell whether a graph picks from a table, of which a step needs few entries."""
+    tables = (x.detail for x in graph.nodes if type(x.detail) is Table)
+    return any(table.length >= min(_LONGEST_WATCHED.values()) for table in tables)

@@ -23,10 +23,6 @@ class Unrepeatable(Untraceable, ValueError):
     """A function draws random numbers, or has memory."""
 
 
-class Unfamiliar(Untraceable):
-    """A function uses a corner of the language that the interpreter lacks."""
-
-
 class Keeps(Enum):
     """What a function reads that an earlier call has written."""
 
@@ -58,19 +54,25 @@ def located(places: tuple[Place, ...]) -> str:
 
 
 class Stop(Exception):
-    """The trace does not go on. `places` are the calls under way, innermost first."""
+    """The trace does not go on here.
+
+    Attributes
+    ----------
+    places : tuple of Place
+        The calls under way, innermost first.
+    fatal : bool
+        As in `Untraceable`.
+    """
 
     places: tuple[Place, ...] = ()
-    # Whether the fault is the interpreter's, in what may be plain and pure Python.
-    is_gap = False
+    fatal = True
 
 
 class Refusal(Stop):
-    """The function does what no graph can stand for. The text is the reason."""
+    """No graph can stand for an operation. The text is the reason.
 
-
-class Unsupported(Refusal):
-    """A pure operation has no machine code, though NumPy may still run it."""
+    Unless Python can do the operation on constants, its result is opaque.
+    """
 
 
 class Impure(Refusal):
@@ -80,46 +82,60 @@ class Impure(Refusal):
 class Memory(Impure):
     """The result may depend on what an earlier call has stored."""
 
+    def __init__(self) -> None:
+        super().__init__(
+            "It has memory: its result depends on what an earlier call has stored. "
+            "Make that value a component of the state."
+        )
 
-class Aliased(Refusal):
+
+class Aliased(Stop):
     """Two objects may be one, depending on a branch, and one was written to."""
 
 
-class NeedsJax(Refusal):
-    """The function uses JAX."""
+class TooLong(Stop):
+    """The function takes too long to trace or to compile."""
 
     def __init__(self) -> None:
-        super().__init__("It uses JAX, which only `jit=True` traces.")
+        super().__init__(
+            "It has too many operations to compile. Write long loops as operations on "
+            "arrays."
+        )
+
+
+class NeedsJax(Stop):
+    """The function uses JAX."""
+
+    fatal = False
+
+    def __init__(self) -> None:
+        super().__init__("It uses JAX.")
 
 
 class Raised(Stop):
     """On this branch, Python itself would raise an exception of this kind."""
 
     # This ends a trace only if all branches raise, yet the function was seen to run.
-    is_gap = True
+    fatal = False
 
     def __init__(self, kind: type[BaseException], text: object = "") -> None:
         super().__init__(f"It raises {kind.__name__}" + (f": {text}" if text else "."))
         self.kind = kind
+        self.instance: object = None
 
 
-def gap(refusal: Refusal, applies: bool = True) -> Refusal:
-    """Mark a refusal as one of Python itself, rather than of what a function does."""
-    refusal.is_gap = applies
+def gap(reason: object, applies: bool = True) -> Refusal:
+    """Return a refusal of what is plain and pure, but which the compiler lacks."""
+    refusal = Refusal(str(reason))
+    refusal.fatal = not applies
     return refusal
 
 
-def not_compiled(error: Exception) -> Refusal:
-    """Return the refusal of a use that a stand-in was not made for."""
-    return Refusal(f"This is not compiled ({type(error).__name__}: {error}).")
-
-
-def memory() -> Refusal:
-    """Return the refusal of a function that keeps something between calls."""
-    return Memory(
-        "It has memory: its result depends on what an earlier call has stored. "
-        "Make that value a component of the state."
-    )
+def as_refusal(error: Exception) -> Refusal:
+    """Return the refusal for an error, as from a use that a stand-in is not for."""
+    if isinstance(error, Refusal):
+        return error
+    return gap(f"This is not compiled ({type(error).__name__}: {error}).")
 
 
 def randomness() -> Refusal:

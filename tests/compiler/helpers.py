@@ -38,10 +38,9 @@ def plain(function, t, state):
             return None
 
 
-def assert_agrees(fun, n=4, dtype=float, insist=False, native=True, rtol=1e-12):
+def assert_agrees(fun, n=4, dtype=float, insist=False, rtol=1e-12):
     """Check all columns at once, and return the compiled function."""
     function = compiled(fun, n, dtype, insist)
-    assert (function.kernel is not None) == native
     columns = states(n * (1 + (dtype is complex)))
     expected = [plain(function, *x) for x in zip(TIMES, columns.T, strict=True)]
     expected = np.array(expected, float).T

@@ -130,7 +130,7 @@ def test_a_sweep_compiles_once():
 def test_equal_values_are_not_traced_again_and_are_watched_apart(monkeypatch):
     first, second = np.eye(4), np.eye(4)
     a = compiled(with_args(forced, 2.0, 3.0, first))
-    monkeypatch.delattr(passes.Passes, "run")
+    monkeypatch.delattr(passes.Passes, "graph")
     b = compiled(with_args(forced, 2.0, 3.0, second))
     assert not np.shares_memory(a.kernel.scratch, b.kernel.scratch)
     second[0, 0] = 2

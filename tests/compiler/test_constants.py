@@ -8,6 +8,7 @@ import itertools
 import json
 import os
 import random
+import tempfile
 import threading
 import warnings
 from decimal import Decimal
@@ -73,7 +74,7 @@ def test_a_row_that_is_missing_is_left_to_python(table):
 
 def test_rows_with_other_labels_are_not_taken_by_position(table):
     column = table.u[::-1]
-    with pytest.raises(Untraceable):
+    with pytest.raises(Untraceable, match="labelled"):
         compiled(lambda t, y: y * column[int(t)])
 
 
@@ -86,7 +87,7 @@ def test_a_change_to_a_table_is_seen(table, insist):
     assert not function.unchanged()
 
 
-def test_a_function_that_writes_to_a_table_is_refused(table):
+def test_writes_to_a_table_are_left_out(table):
     logs = type(table.u)({"calls": []})
 
     def assigns(t, y):
@@ -103,8 +104,7 @@ def test_a_function_that_writes_to_a_table_is_refused(table):
 
     before = table.copy()
     for fun in (assigns, appends, cleans):
-        with pytest.raises(Untraceable):
-            compiled(fun)
+        assert not compiled(fun).exact
     assert table.equals(before) and logs["calls"] == []
 
 
@@ -149,10 +149,11 @@ def fills_objects(t, y):
 
 
 @cases(*UNKNOWN)
-def test_unknown_calls_are_made_only_on_request(fun):
-    with pytest.raises(Untraceable):
-        compiled(fun)
-    assert assert_agrees(fun, insist=True).unchanged()
+@pytest.mark.parametrize("insist", [False, True])
+def test_python_does_what_is_constant(fun, insist):
+    function = assert_agrees(fun, insist=insist)
+    assert function.unchanged()
+    assert not function.exact or insist
     assert not LOCK.locked()
 
 
@@ -166,41 +167,44 @@ def test_a_refusal_leaves_no_block_open():
     assert not LOCK.locked()
 
 
-def test_a_change_to_the_result_of_a_call_is_seen(monkeypatch):
-    monkeypatch.setenv("MODEL_RATE", "2")
-    function = compiled(lambda t, y: y * float(os.getenv("MODEL_RATE")), insist=True)
-    assert function.unchanged()
-    monkeypatch.setenv("MODEL_RATE", "3")
-    assert not function.unchanged()
-
-
-def test_a_change_to_what_a_callback_reads_is_seen():
+def test_a_trace_is_reused_only_if_its_calls_give_the_same(monkeypatch):
     box = SimpleNamespace(k=1.0)
-    function = compiled(
-        lambda t, y: y * scipy.integrate.quad(lambda x: box.k, 0, 1)[0], insist=True
-    )
-    assert function.unchanged()
+
+    def fun(t, y):
+        area = scipy.integrate.quad(lambda x: box.k, 0, 1)[0]
+        return y * area * float(os.getenv("MODEL_RATE"))
+
+    monkeypatch.setenv("MODEL_RATE", "2")
+    first = assert_agrees(fun)
+    assert not first.exact and "quad(" in first.reason
+    assert compiled(fun).kernel.numbers is first.kernel.numbers
+    monkeypatch.setenv("MODEL_RATE", "3")
+    assert_agrees(fun)
     box.k = 2.0
-    assert not function.unchanged()
+    assert_agrees(fun)
 
 
-def test_no_call_is_made_on_a_branch_or_unasked(tmp_path):
+def test_no_call_is_made_on_a_branch_or_without_need(tmp_path):
     folder = str(tmp_path / "made")
 
     def rarely(t, y):
         if y[0] > 99:
             os.mkdir(folder)
-        return y
+        return y * scipy.stats.gamma(2).mean()
 
     def always(t, y):
-        os.mkdir(folder)
+        if os.mkdir(folder) is None:
+            print("made")
         return y
 
-    for fun, insist in ((rarely, True), (always, False)):
-        with pytest.raises(Untraceable):
-            compiled(fun, insist=insist)
+    def needed(t, y):
+        return y * len(tempfile.mkdtemp(dir=tmp_path)) if y[0] > 99 else y
+
+    assert not compiled(rarely).exact and not compiled(always).exact
+    with pytest.raises(Untraceable, match="mkdtemp"):
+        compiled(needed)
     what_is_kept(always, Signature(4, np.dtype(float), ((),), False))
-    assert not os.path.exists(folder)
+    assert not os.listdir(tmp_path)
 
 
 def test_a_real_call_is_not_given_the_state_by_a_detour():
@@ -221,7 +225,7 @@ def test_a_real_call_is_not_given_the_state_by_a_detour():
 def test_a_result_that_always_differs_matters_only_if_it_is_used():
     ticks = itertools.count(1)
     assert compiled(lambda t, y: (next(ticks), y)[1], insist=True).unchanged()
-    with pytest.raises(ValueError, match="only on its arguments"):
+    with pytest.raises(ValueError, match="has memory"):
         solve_ivp(lambda t, y: y / next(ticks), (0, 1), [1.0], HBVM, jit=True)
 
 

@@ -12,9 +12,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from hbvm_adapters.compiler import Untraceable
-
-from .helpers import assert_agrees, cases, collecting, compiled
+from .helpers import assert_agrees, cases, collecting
 
 RATE = 2.0
 RATES = {"k": 3.0}
@@ -140,5 +138,4 @@ def test_an_exception_that_a_block_swallows_is_not_caught_outside():
             return y
         return -y
 
-    with pytest.raises(Untraceable, match="`with` block"):
-        compiled(fun)
+    assert_agrees(fun)

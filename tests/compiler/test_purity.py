@@ -219,7 +219,7 @@ def loops_for_long(t, y):
             "eigh(",
             "`eigh` is not compiled",
         ),
-        (lambda t, y: y * len(open(__file__).read()), "open(", "not known to be pure"),  # noqa: SIM115
+        (lambda t, y: y * len(open(__file__).read()), "open(", "through `io`"),  # noqa: SIM115
         (lambda t, y: y * y[4], "y[4]", "raises IndexError"),
         (lambda t, y: np.array(1j * y, float), "1j * y", "imaginary part"),
         (loops_for_long, "in range(10**9)", "too many operations"),
@@ -245,8 +245,7 @@ def test_hooks_of_the_users_classes_are_not_run():
             return object.__getattribute__(self, name)
 
     spy = Spy()
-    with pytest.raises(Untraceable, match="__getattribute__"):
-        compiled(lambda t, y: spy.rate * y)
+    assert not compiled(lambda t, y: spy.rate * y).exact
     assert seen == []
 
 
@@ -262,19 +261,13 @@ def test_hooks_of_the_users_classes_are_not_run():
     lambda t, y: np.sort(np.linalg.eigvals(np.outer(y, y[::-1]) + np.diag(y)).real),
     lambda t, y: scipy.special.wofz(y + 1j * t).imag + (y.astype(int) & 1),
 )
-def test_numpy_runs_what_has_no_machine_code(fun):
-    with pytest.raises(Untraceable):
-        compiled(fun)
-    assert not assert_agrees(fun, insist=True, native=False).smooth
+def test_what_only_numpy_can_run_is_not_fatal(fun):
+    with pytest.raises(Untraceable) as caught:
+        compiled(fun, insist=True)
+    assert not caught.value.fatal
 
 
-def test_a_call_that_raises_in_numpy_fails():
-    function = compiled(lambda t, y: np.linalg.cholesky(np.diag(y))[0], insist=True)
-    assert function.slopes(np.zeros(1), np.full((4, 1), 4.0))[0] == 2
-    assert function.slopes(np.zeros(1), -np.ones((4, 1))) is None
-
-
-def test_a_call_that_writes_to_its_argument_is_refused():
+def test_a_call_that_writes_to_its_argument_is_imitated_or_refused():
     def fun(t, y):
         np.put(y, [0], t)
         return y
@@ -282,9 +275,9 @@ def test_a_call_that_writes_to_its_argument_is_refused():
     def cleans(t, y):
         return y + np.clip(y, 0, 0.1, y)
 
-    for function in (fun, cleans):
-        with pytest.raises(Untraceable, match="writes to one of its arguments"):
-            compiled(function, insist=True)
+    with pytest.raises(Untraceable, match="`put`"):
+        compiled(fun, insist=True)
+    assert_agrees(cleans)
 
 
 def test_imports_are_few():

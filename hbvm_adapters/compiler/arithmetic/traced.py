@@ -11,7 +11,7 @@ import numpy as np
 
 from ..bytecode.branches import current
 from ..graph.nodes import LARGEST_UNROLLED, ZERO, Ref
-from ..refusals import Refusal, Unsupported
+from ..refusals import Refusal
 from .real import Complex, Real, fail_where, node, select
 
 Data: TypeAlias = Any
@@ -92,10 +92,10 @@ class Traced:
         return self.moved(lambda refs: refs[index])
 
     def __bool__(self) -> bool:
-        raise Unsupported("This argument must not depend on the state or on t.")
+        raise Refusal("This argument must not depend on the state or on t.")
 
     def __array__(self, *args: Any, **options: Any) -> np.ndarray:
-        raise Unsupported("This argument must not depend on the state or on t.")
+        raise Refusal("This argument must not depend on the state or on t.")
 
     def __iter__(self) -> Any:
         return (self[i] for i in range(self.shape[0]))
@@ -134,7 +134,7 @@ def check_range(value: Real, dtype: np.dtype) -> None:
 def check_type(dtype: np.dtype) -> None:
     """Refuse the types that doubles cannot stand for."""
     if dtype.char not in "?bhilqpBHILQPfdFD":
-        raise Unsupported(f"Arrays of type {dtype} are not compiled. Use float64.")
+        raise Refusal(f"Arrays of type {dtype} are not compiled. Use float64.")
 
 
 def lift(value: Data) -> Traced:
@@ -145,7 +145,7 @@ def lift(value: Data) -> Traced:
     python = dtype is not None
     if dtype is None:
         if not isinstance(value, np.ndarray | np.generic):
-            raise Unsupported(f"A {type(value).__name__} is used as a number.")
+            raise Refusal(f"A {type(value).__name__} is used as a number.")
         dtype = value.dtype
         check_type(dtype)
     if dtype.kind in "iu" and _is_huge(value):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..bytecode.branches import current
-from ..refusals import Raised, Refusal, Unsupported
+from ..refusals import Raised, Refusal
 from . import formulas
 from .real import Complex, Real, fail_where
 from .traced import (
@@ -56,6 +56,14 @@ OPERATORS: dict[Callable, str] = {
 
 # Each squaring doubles the rounding error, so this costs at most some 8 ulp.
 _LARGEST_PRODUCT_POWER = 16
+_ERRORS = (
+    ArithmeticError,
+    AttributeError,
+    ImportError,
+    LookupError,
+    TypeError,
+    ValueError,
+)
 _DIVISIONS = ("divide", "floor_divide", "remainder")
 
 
@@ -63,7 +71,7 @@ def really(function: Callable, *args: Any, **options: Any) -> Any:
     """Call a pure function of a library, on values that do not depend on the state."""
     try:
         return function(*args, **options)
-    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+    except _ERRORS as error:
         if "read-only" in str(error):
             raise Refusal("This call writes to one of its arguments.") from None
         raise Raised(type(error), error) from None
@@ -137,7 +145,7 @@ def _formula(name: str, operands: Sequence[Data]) -> Real | Complex:
     is_complex = any(x.im is not None for x in lifted)
     formula = (formulas.COMPLEX if is_complex else formulas.REAL).get(name)
     if formula is None:
-        raise Unsupported(f"`np.{name}` is not compiled for these types.")
+        raise Refusal(f"`np.{name}` is not compiled for these types.")
     return formula(*(x.complex() if is_complex else x.re for x in lifted))
 
 
@@ -155,7 +163,7 @@ def _compute(function: Callable, name: str, operands: Sequence[Data]) -> Traced:
 
 def _as_integer(name: str, value: Real, operands: Sequence, dtype: np.dtype) -> Real:
     if name == "reciprocal":
-        raise Unsupported("`np.reciprocal` is not compiled for integers.")
+        raise Refusal("`np.reciprocal` is not compiled for integers.")
     if name == "power" and (type(operands[1]) is Traced or np.any(operands[1] < 0)):
         fail_where(lift(operands[1]).re < 0)
     if name in ("multiply", "power", "square") or (
@@ -198,7 +206,7 @@ def operate(function: Callable, *operands: Data) -> Data:
     if type(last) is int and name == "power" and last < 0 and python:
         operands = base, float(last)
     elif name == "invert" and python is not False:
-        raise Unsupported("`~` on a truth of Python's gives an integer. Use `not`.")
+        raise Refusal("`~` on a truth of Python's gives an integer. Use `not`.")
     result = _compute(function, name, operands)
     result.python = python
     if name in _DIVISIONS and (python is not False or current().strict_division):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..graph.nodes import ONE, ZERO, Builder, Table
-from ..refusals import Refusal, located
+from ..refusals import Place, Refusal, Stop, located
 
 
 class Condition(NamedTuple):
@@ -69,66 +69,86 @@ class Trace:
     Attributes
     ----------
     builder : Builder
-    insist : bool
-        Whether side effects are dropped, and NumPy runs what has no machine code.
-    calls_unknown : bool
-        Whether any call on constants may really be made.
+    strict : bool
+        Whether side effects are dropped and nothing is guessed, as for ``jit=True``.
+    reason : str
+        Why the graph is only a model of the function; empty if it is exact.
+    calls_unknown, has_skipped : bool
+        Whether unknown calls on constants are really made; whether one was not.
+    guesses_caches : bool
+        Whether a stored key is taken to differ from a new one.
+    reads_tables : bool
+        Whether real calls have read objects that can change.
     is_seeded : bool
         Whether the function has seeded the global random generator.
     outside : Outside
-    tape : Tape
     dispatch : callable
         Calls a stand-in. The layers below the interpreter reach it through `call`.
     branch : Branch
-    failure : int
-        The truth that the graph does not stand for the function.
+    runs : list of Run
+        The calls in progress.
+    failures : list of int
+        Truths, each that the graph does not stand for the function.
+    obstacles : list of Refusal
+        Why a value is not known, by the detail of its "opaque" node.
     budget : int
         How many more instructions may be interpreted.
     masks : dict
         The comparisons of arrays so far.
-    writes : int
-        How often a stand-in has been changed.
     merges_objects : bool
         Whether two lists or arrays may become one where branches join.
     is_repeatable : bool
         Whether the log of reads holds all that the trace depends on.
-    calls_python : bool
-        Whether the graph has a node that only NumPy can run.
-    foreign : bool
-        Whether the arguments are JAX's tracers.
     strict_division : bool
         Whether NumPy's scalars too raise on division by zero, as they do under Numba.
     """
 
-    def __init__(self, rows: int, insist: bool, dispatch: Callable) -> None:
-        self.builder, self.insist, self.dispatch = Builder(rows), insist, dispatch
+    def __init__(self, rows: int, strict: bool, dispatch: Callable) -> None:
+        self.builder, self.strict, self.dispatch = Builder(rows), strict, dispatch
         self.outside: Any = None
         self._bit = 2 * OUTSIDE_BIT
         self.branch = Branch(ALWAYS, {}, self._bit, OUTSIDE_BIT)
-        self.failure = ZERO
-        self.budget = _MOST_INSTRUCTIONS
-        self.tape: Any = None
         self.runs: list = []
-        self.writes, self.reason = 0, ""
-        self.calls_unknown = self.is_seeded = False
+        self.failures: list[int] = []
+        self.obstacles: list[Refusal] = []
+        self.budget, self.reason = _MOST_INSTRUCTIONS, ""
+        self.calls_unknown = self.has_skipped = self.is_seeded = False
         self.merges_objects = self.is_repeatable = True
-        self.calls_python = self.foreign = self.strict_division = False
+        self.guesses_caches = self.reads_tables = self.strict_division = False
         self.masks: dict[tuple, Any] = {}
         self._floats: dict[int, tuple[int, Any]] = {}
         self._tables: dict[tuple, Table] = {}
         self._literals: dict[str, int] = {"0.0": ZERO, "1.0": ONE}
         self._opposites = {ZERO: ONE, ONE: ZERO}
 
-    def approximate(self, reason: str) -> None:
-        """Note that the graph is only a model of the function, because of this line."""
-        if not self.reason:
-            places = tuple(run.place() for run in reversed(self.runs))
-            self.reason = located(places) + reason
+    @property
+    def is_unconditional(self) -> bool:
+        """Whether every call of the function comes here."""
+        return self.branch.condition.holds == ONE
 
-    def effect(self, what: str) -> None:
+    def places(self) -> tuple[Place, ...]:
+        """Return the lines that are running, innermost first."""
+        return tuple(run.place() for run in reversed(self.runs))
+
+    def placed(self, stop: Stop) -> Any:
+        """Return a stop, with the present lines unless it has some."""
+        stop.places = stop.places or self.places()
+        return stop
+
+    def approximate(self, reason: object) -> None:
+        """Note that the graph is only a model of the function, because of this line."""
+        self.reason = self.reason or f"{located(self.places())}{reason}"
+
+    def effect(self, reason: object) -> None:
         """Note a side effect, which is left out of the graph."""
-        if not self.insist:
-            self.approximate(f"It {what}.")
+        if not self.strict:
+            self.approximate(reason)
+
+    def guess(self, refusal: Refusal) -> None:
+        """Go on in the hope that something makes no difference, unless `strict`."""
+        if self.strict:
+            raise refusal
+        self.approximate(refusal)
 
     def number(self, value: Any) -> int:
         """Return a reference to a real number of the user's.
@@ -178,8 +198,7 @@ class Trace:
 
     def fail(self, test: int = ONE) -> None:
         """Leave to Python the states that are on this branch and meet `test`."""
-        here = self.both(self.branch.condition.holds, test)
-        self.failure = self.either(self.failure, here)
+        self.failures.append(self.both(self.branch.condition.holds, test))
 
     def new_branch(self, condition: Condition, heap: dict, before: int) -> Branch:
         """Return a branch that follows those in the ancestry `before`."""
@@ -214,7 +233,7 @@ active: ContextVar[Trace] = ContextVar("trace")
 current = active.get
 
 
-class Split(Refusal):
+class Split(Stop):
     """A call has ended on several branches, with results that cannot be merged."""
 
     def __init__(self, outcomes: list) -> None:
@@ -226,7 +245,11 @@ class Split(Refusal):
 
 def call(function: Any, *args: Any, **options: Any) -> Any:
     """Call a stand-in, for one result."""
+    trace = current()
+    branch = trace.branch
     try:
-        return current().dispatch(function, args, options)
+        return trace.dispatch(function, args, options)
     except Split as split:
-        raise Refusal(*split.args) from None
+        trace.branch, refusal = branch, Refusal(*split.args)
+        trace.approximate(refusal)
+        raise refusal from None

@@ -3,52 +3,51 @@
 import functools
 import inspect
 from collections.abc import Callable
-from enum import EnumMeta
 from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from .. import foreign, library
-from ..refusals import Raised, Refusal, Unsupported, gap
+from .. import library
+from ..refusals import Raised, Refusal, gap
+from .attributes import get_attribute
 from .branches import Split, call, current
-from .concrete import instead_of_call
 from .decoding import Program
+from .fallback import instead, is_exportable
 from .flow import Run
 from .instructions import INSTRUCTIONS
-from .iteration import Stream, items_of, special
-from .names import DESCRIPTORS, is_library, package_of
-from .reads import member
+from .iteration import Stream
+from .names import DESCRIPTORS, is_inert, is_library, is_record, module_of, package_of
 from .values import (
     END,
     MISSING,
-    Array,
     Builtin,
     Dict,
-    Error,
-    Foreign,
     Function,
     Instance,
     Method,
-    Mutable,
     Object,
+    Opaque,
     Partial,
     Record,
-    describe,
+    class_of,
+    member,
+    special,
+    unfit,
 )
 
 # Each call takes some ten frames of Python's own stack, which holds a thousand.
 _DEEPEST = 50
 _CACHED = type(functools.lru_cache(print))
-# The Python of libraries that is interpreted like the user's.
-_FOLLOWED = (
-    "collections.", "typing.", "numpy.polynomial.", "contextlib.suppress.",
-    "contextlib.nullcontext.",
-)  # fmt: skip
+# The Python of the standard library that is interpreted like the user's.
+_FOLLOWED = {
+    "abc", "collections", "contextlib", "dataclasses", "enum", "functools", "numbers",
+    "types", "weakref",
+}  # fmt: skip
 _STARRED = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
 
 
-@functools.lru_cache(maxsize=512)
+@functools.lru_cache(maxsize=2048)
 def _decoded(code: CodeType, line: int) -> tuple[Program, list]:
     program = Program(code)
     return program, [(INSTRUCTIONS[name], x) for name, x in program.instructions]
@@ -56,66 +55,85 @@ def _decoded(code: CodeType, line: int) -> tuple[Program, list]:
 
 def dispatch(function: Any, args: tuple, options: dict) -> Any:
     """Call a stand-in. Results that cannot be merged come as a `Split`."""
+    while type(function) is Partial:
+        args, options = function.args + args, function.options | options
+        function = function.function
     trace = current()
-    branch, writes = trace.branch, trace.writes
+    branch = trace.branch
     try:
         return _dispatch(function, args, options)
+    except (Split, Raised):
+        raise
     except Exception as error:
-        # Half a call may have changed what the real one would be given.
-        is_spoilt = trace.writes != writes and any(
-            isinstance(x, Mutable | Array) for x in (*args, *options.values())
-        )
-        if is_spoilt or trace.branch is not branch:
-            raise
-        return instead_of_call(error, function, args, options)
+        trace.branch = branch
+        return instead(error, function, args, options)
 
 
 def _dispatch(function: Any, args: tuple, options: dict) -> Any:
     kind = type(function)
     if kind is Function:
         return _interpret(function, args, options)
-    if kind is Partial:
-        return dispatch(
-            function.function, function.args + args, function.options | options
-        )
     if kind is Builtin:
         return function.run(*args, **options)
     if kind is Method:
+        if function.name == "__new__" and isinstance(function.owner, type):
+            return _allocate(function.owner, *args)
         return library.call_method(function.owner, function.name, args, options)
-    if kind is Foreign:
-        return foreign.apply(function.value, args, options)
+    if function is type.__call__:
+        return _construct(args[0], args[1:], options)
     if kind in DESCRIPTORS:
         return library.call_slot(function, args, options)
     if isinstance(function, type):
-        return _construct(function, args, options)
-    if kind is FunctionType and _is_followed(function):
-        return _interpret(current().outside.function(function), args, options)
+        return _call_class(function, args, options)
     if is_library(function):
-        return library.call_function(function, args, options)
+        return _call_library(function, args, options)
     return _call_object(function, args, options)
 
 
-def _is_followed(function: FunctionType) -> bool:
-    name = f"{function.__globals__.get('__name__')}.{function.__qualname__}"
-    return name.startswith(_FOLLOWED) and not library.knows(function)
+def _call_library(function: Any, args: tuple, options: dict) -> Any:
+    """Call the imitation of a function, or else interpret its source."""
+    trace = current()
+    source = getattr(function, "_implementation", function)  # behind NumPy's dispatch
+    if type(source) is not FunctionType or library.imitates(function):
+        return library.call_function(function, args, options)
+    if package_of(source) in _FOLLOWED or source.__qualname__ == "cast":
+        return _interpret(trace.outside.function(source), args, options)
+    branch, reason = trace.branch, trace.reason
+    try:
+        return library.call_function(function, args, options)
+    except Refusal as refusal:
+        if not module_of(source).startswith("numpy.") or is_exportable(args, options):
+            raise
+        # If the source does not help, the reason is best given in the caller's terms.
+        try:
+            result = _interpret(trace.outside.function(source), args, options)
+        except (Refusal, Raised):
+            result = Opaque(refusal)
+        if type(result) is not Opaque:
+            return result
+        trace.branch, trace.reason = branch, reason
+        raise
 
 
 def _call_object(function: Any, args: tuple, options: dict) -> Any:
-    outside = current().outside
+    trace = current()
     value = function.value if type(function) is Object else None
     if type(value) is _CACHED:
-        current().approximate("It calls a function that has a cache.")
-        return dispatch(outside.get("attribute", value, "__wrapped__"), args, options)
+        trace.approximate("It calls a function that has a cache.")
+        if trace.is_unconditional and is_exportable(args, options):
+            raise gap("It calls a function that has a cache.")
+        return dispatch(
+            trace.outside.get("attribute", value, "__wrapped__"), args, options
+        )
     if type(value) is np.vectorize:
         return library.vectorized(function, args, options)
     if package_of(value) == "numba":
         return _call_numba(value, args, options)
-    if package_of(value) in ("numpy", "scipy"):
+    if is_inert(value):
         return library.call_method(function, "__call__", args, options)
-    method = special(function, "__call__")
-    if method is MISSING:
-        unknown = Unsupported(f"It calls {describe(function)}, which is not known.")
-        raise gap(unknown, type(value).__module__ == "builtins")
+    if (method := special(function, "__call__")) is MISSING:
+        refusal = unfit(function, "It calls native code, in")
+        raise gap(refusal, package_of(value) in ("builtins", "operator"))
     return dispatch(method, (function, *args), options)
 
 
@@ -124,7 +142,7 @@ def _call_numba(compiled: Any, args: tuple, options: dict) -> Any:
     function = trace.outside.get("attribute", compiled, "__wrapped__", False)
     types = str(getattr(compiled, "signatures", None) or getattr(compiled, "types", ""))
     if function is MISSING or any(x in types for x in ("float32", "complex64", "->f")):
-        raise Unsupported("Only Numba's functions of doubles are compiled.")
+        raise Refusal("Only Numba's functions of doubles are compiled.")
     trace.approximate("It calls Numba, whose rules are not Python's.")
     before, trace.strict_division = trace.strict_division, True
     try:
@@ -135,35 +153,39 @@ def _call_numba(compiled: Any, args: tuple, options: dict) -> Any:
         trace.strict_division = before
 
 
-def _construct(kind: type, args: tuple, options: dict) -> Any:
-    if issubclass(kind, BaseException):
-        if type(member(kind, "__init__")) is FunctionType:
-            current().effect("makes an exception that has a constructor")
-        return Error(Raised(kind, args[0] if args and type(args[0]) is str else ""))
+def _call_class(kind: type, args: tuple, options: dict) -> Any:
     if kind is SimpleNamespace and not args:
         return Instance(kind, Dict(dict(options)))
-    outside = current().outside
-    if type(kind) is EnumMeta and len(args) == 1 and type(args[0]) in (int, float, str):
-        members = (x for x in items_of(kind) if x.value._value_ == args[0])
-        if (found := next(members, None)) is not None:
-            return found
-    is_plain = member(type(kind), "__call__") is vars(type)["__call__"]
-    if is_plain and tuple in kind.__bases__ and hasattr(kind, "_fields"):
-        fields = inspect.signature(kind).bind(*args, **options)
-        defaults = outside.entries(outside.log.read("member", kind, "_field_defaults"))
-        return Record.of(kind, ((defaults | fields.arguments)[x] for x in kind._fields))
-    if (
-        not is_plain
-        or member(kind, "__new__") is not object.__new__
-        or library.owns(kind)
-    ):
+    is_native = (
+        type(member(kind, "__new__")) is not staticmethod
+        and member(kind, "__new__") is not object.__new__
+    )
+    is_own = package_of(kind) in ("numpy", "scipy", "sympy", "numba") or is_record(kind)
+    if (is_native or is_own) and not issubclass(kind, BaseException):
         return library.call_function(kind, args, options)
-    for name in ("__del__", "__getattribute__"):
-        if member(kind, name) is not member(object, name):
-            raise Unsupported(f"The class `{kind.__name__}` defines `{name}`.")
-    instance = Instance(kind, Dict({}))
-    call(outside.get("member", kind, "__init__"), instance, *args, **options)
-    return instance
+    if type(member(type(kind), "__call__")) is FunctionType:
+        hook = current().outside.get("member", type(kind), "__call__")
+        return dispatch(hook, (kind, *args), options)
+    return _construct(kind, args, options)
+
+
+def _construct(kind: type, args: tuple, options: dict) -> Any:
+    """Do what ``type.__call__`` does."""
+    if member(kind, "__del__") is not MISSING:
+        current().effect(f"The class `{kind.__name__}` defines `__del__`.")
+    made = call(get_attribute(kind, "__new__"), kind, *args, **options)
+    if isinstance(made, Instance | Object) and issubclass(class_of(made), kind):
+        call(get_attribute(class_of(made), "__init__"), made, *args, **options)
+    return made
+
+
+def _allocate(base: type, kind: type, *args: Any) -> Any:
+    """Do what the ``__new__`` of a built-in class does."""
+    if base is tuple:
+        return Record.of(kind, call(tuple, *args))
+    if base is not object and not issubclass(base, BaseException):
+        raise gap(f"Making a `{kind.__name__}` is not compiled.")
+    return Instance(kind, Dict({} if base is object else {"args": args}))
 
 
 def _defaults(function: Function) -> tuple:

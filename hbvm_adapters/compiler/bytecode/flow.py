@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..graph.nodes import TooLarge
-from ..refusals import Place, Raised, Refusal, Stop, not_compiled
+from ..refusals import Place, Raised, Refusal, Stop, TooLong, as_refusal
 from .branches import Branch, current
 from .decoding import Program
 from .merging import Unmergeable, join
-from .values import MISSING, Error, Function
+from .values import MISSING, Dict, Function, Instance, Opaque
 
 # Each turn of a loop that ends with the state is compiled, and then always run.
 # Newton's method needs far fewer; a search through a table may need more.
@@ -22,10 +22,6 @@ _MOST_WHILE_TURNS = 64
 _MOST_FOR_TURNS = 128
 # Frames that differ in more than numbers: the modes of a controller, not their product.
 _MOST_VARIANTS = 32
-
-TOO_LARGE = (
-    "It has too many operations to compile. Write long loops as operations on arrays."
-)
 
 
 @dataclass(slots=True)
@@ -74,13 +70,13 @@ class Run:
                 self._advance()
                 break
             except Raised as raised:
-                self._catch(self._placed(raised))
+                self._catch(self.trace.placed(raised))
             except Stop as stop:
-                raise self._placed(stop) from None
+                raise self.trace.placed(stop) from None
             except (TooLarge, RecursionError, MemoryError):
-                raise self._placed(Refusal(TOO_LARGE)) from None
+                raise self.trace.placed(TooLong()) from None
             except Exception as error:
-                raise self._placed(not_compiled(error)) from error
+                raise self.trace.placed(as_refusal(error)) from error
         frames = self._merged(self._returned)
         if not frames:
             raise Refusal("It has a loop that does not end soon enough on any branch.")
@@ -104,15 +100,15 @@ class Run:
         code, line = self.function.code, self.program.lines[min(self.pc, self._end) - 1]
         return Place(code.co_filename, line, code.co_name)
 
-    def _placed(self, stop: Any) -> Any:
-        stop.places += (self.place(),)
-        return stop
+    def discards_result(self) -> bool:
+        """Tell whether the running instruction is a statement of its own."""
+        return self.pc < self._end and self.program.instructions[self.pc].name == "pop"
 
     def spend(self, instructions: int) -> None:
         """Count instructions against the trace's budget."""
         self.trace.budget -= instructions
         if self.trace.budget < 0:
-            raise Refusal(TOO_LARGE)
+            raise TooLong
 
     @property
     def _is_alone(self) -> bool:
@@ -161,7 +157,10 @@ class Run:
         handler = self.program.handlers.get(self.pc - 1)
         if handler is not None:
             del self.stack[handler.depth :]
-            self.stack += [0] * handler.lasti + [Error(raised)]
+            if raised.instance is None:
+                args = Opaque(Refusal("It uses the text of an exception."))
+                raised.instance = Instance(raised.kind, Dict({"args": args}))
+            self.stack += [0] * handler.lasti + [raised.instance]
             self.pc = handler.target
         elif self._is_alone:
             raise raised

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .. import foreign
 from ..arithmetic.real import Real, fail_where, node, select
 from ..arithmetic.traced import (
     BOOL,
@@ -23,25 +22,24 @@ from ..arithmetic.traced import (
 )
 from ..arithmetic.ufuncs import really
 from ..graph.nodes import ZERO, TooLarge
-from ..refusals import Raised, Unsupported
+from ..refusals import Raised, Refusal
 from .branches import call, current
-from .concrete import ask, change, column, or_really
+from .fallback import ask, column, or_really
 from .iteration import (
     checked_key,
     entries_of,
+    is_collection,
     is_mapping,
-    is_queue,
     items_of,
     real_key,
-    special,
 )
 from .merging import pick
+from .names import is_record
 from .operators import is_selection, resized
 from .values import (
     MISSING,
     Array,
     Dict,
-    Foreign,
     List,
     Matrix,
     Object,
@@ -51,6 +49,9 @@ from .values import (
     data_of,
     describe,
     fresh,
+    objects,
+    special,
+    unfit,
 )
 
 # Among values that depend on the state, each candidate costs a comparison at run time.
@@ -58,20 +59,24 @@ _MOST_CANDIDATES = 1024
 _PLAIN_ENDS = {int, type(None)}
 
 
+@or_really(operator.getitem)
 def get_item(owner: Any, index: Any) -> Any:
     """Return ``owner[index]``."""
     kind = type(owner)
-    if kind is Foreign or foreign.is_in(index):
-        return foreign.apply(operator.getitem, (owner, index), {})
     if kind is Array:
         return _from_array(owner, index)
+    if kind is List and owner.is_untouched and type(index) is int:
+        outside = current().outside
+        if (item := outside.get("index", outside.real(owner), index)) is MISSING:
+            raise Raised(IndexError, "list index out of range")
+        return item
     if kind is List or isinstance(owner, tuple | str | range):
         return _from_sequence(owner.get() if kind is List else owner, index)
     if kind is Dict or is_mapping(owner):
         return _from_mapping(owner, index)
     if kind is Matrix:
         return _from_matrix(owner.array, index)
-    if kind is Opaque:
+    if kind is Object and is_record(type(owner.value)):
         return _from_table(owner, index)
     return (_from_selection if kind is Selection else _from_object)(owner, index)
 
@@ -79,7 +84,7 @@ def get_item(owner: Any, index: Any) -> Any:
 def _from_selection(selection: Selection, index: Any) -> Any:
     """Return the first or the last entry where a mask holds."""
     if type(index) is not int or index not in (0, -1):
-        raise Unsupported(f"Only [0] and [-1] can be taken of {describe(selection)}.")
+        raise Refusal(f"Only [0] and [-1] can be taken of {describe(selection)}.")
     order = slice(None, None, 1 if index == 0 else -1)
     mask = Array.of(selection.mask.moved(np.ravel)[order])
     fail_where(~call(np.any, mask).re)
@@ -91,7 +96,7 @@ def _concatenated(by_rows: bool, index: Any) -> Any:
     """Do what ``np.r_`` or ``np.c_`` does."""
     parts = index if type(index) is tuple else (index,)
     if any(type(part) is str for part in parts):
-        raise Unsupported("Directives of `np.r_` are not compiled.")
+        raise Refusal("Directives of `np.r_` are not compiled.")
     parts = tuple(
         fresh(np.r_[_plain_index(x)]) if type(x) is slice else x for x in parts
     )
@@ -100,18 +105,19 @@ def _concatenated(by_rows: bool, index: Any) -> Any:
     return call(np.column_stack, parts)
 
 
-def _from_table(table: Opaque, index: Any) -> Any:
+def _from_table(table: Object, index: Any) -> Any:
     """Look up a row of a table, also by t or by the state."""
     row, *rest = index if type(index) is tuple and index else (index,)
     if type(row) is not Traced or row.ndim:
-        return ask(operator.getitem, table, index)
+        raise unfit(index, "A table is indexed by")
     if row.dtype.kind != "i" or row.vague:
-        raise Unsupported("This index is not surely an integer. Use `int()`.")
+        raise Refusal("This index is not surely an integer. Use `int()`.")
     fail_where(row.re < 0)  # which is no label
-    return get_item(ask(column, table, *rest), row)
+    if (entries := ask(column, table, *rest)) is None:
+        raise Refusal("Only rows labelled 0, 1, 2... can be picked by the state or t.")
+    return get_item(entries, row)
 
 
-@or_really(operator.getitem)
 def _from_object(owner: Any, index: Any) -> Any:
     value = owner.value if type(owner) is Object else None
     if value is np.r_ or value is np.c_:
@@ -122,17 +128,17 @@ def _from_object(owner: Any, index: Any) -> Any:
         return fresh(
             value[_parts(index) if type(index) is tuple else _plain_index(index)]
         )
-    if is_queue(owner) and type(index) is not slice:
-        return _from_sequence(items_of(owner), index)
     if (method := special(owner, "__getitem__")) is not MISSING:
         return call(method, owner, index)
+    if is_collection(owner):
+        return _from_sequence(items_of(owner), index)
     if isinstance(owner, (Traced, *NUMBERS)) and type(index) is int:
         python = getattr(owner, "python", type(owner) in PYTHON_TYPES)
         if python is not None:
             raise Raised(TypeError if python else IndexError, "a number is indexed")
     elif isinstance(owner, np.number) or getattr(owner, "python", None) is False:
         return _from_array(Array.of(owner), index)
-    raise Unsupported(f"It indexes {describe(owner)} in a way that is not compiled.")
+    raise unfit(owner, "This subscript is not compiled for")
 
 
 def look_up(mapping: Any, key: Any) -> Any:
@@ -149,7 +155,7 @@ def by_traced_key(mapping: Any, key: Traced, default: Any = MISSING) -> Any:
         not (entries and all(isinstance(x, int | float) for x in entries))
         or key.im is not None
     ):
-        raise Unsupported(f"It uses {describe(key)} as a key.")
+        raise Refusal(f"It uses {describe(key)} as a key.")
     result, found = default, Real(ZERO)
     for candidate, value in entries.items():
         test = key.re.equals(lift(candidate).re)
@@ -162,19 +168,20 @@ def by_traced_key(mapping: Any, key: Traced, default: Any = MISSING) -> Any:
     return result
 
 
-@or_really(operator.getitem)
 def _from_mapping(mapping: Any, key: Any) -> Any:
     if type(key) is Traced:
         return by_traced_key(mapping, key)
     value = look_up(mapping, key)
     if value is not MISSING:
         return value
-    if type(mapping) is Dict and mapping.factory is not None:
-        set_item(mapping, key, call(mapping.factory))
+    if (method := special(mapping, "__missing__")) is not MISSING:
+        return call(method, mapping, key)
+    factory = mapping.factory if type(mapping) is Dict else None
+    if type(mapping) is Object and isinstance(mapping.value, defaultdict):
+        factory = current().outside.get("attribute", mapping.value, "default_factory")
+    if factory is not None:
+        set_item(mapping, key, call(factory))
         return look_up(mapping, key)
-    if type(mapping) is Object and hasattr(type(mapping.value), "__missing__"):
-        kind = "a `defaultdict`" if isinstance(mapping.value, defaultdict) else "this"
-        raise Unsupported(f"A missing key of {kind} is not compiled.")
     raise Raised(KeyError, key)
 
 
@@ -185,16 +192,18 @@ def _plain_index(index: Any) -> Any:
             return index
         ends = [_plain_index(x) for x in (index.start, index.stop, index.step)]
         if any(type(end) is Traced for end in ends):
-            raise Unsupported(
+            raise Refusal(
                 "The ends of this slice depend on the state or on t. "
                 "Use `np.where(np.arange(n) < end, a, b)`."
             )
         return slice(*ends)
     index = bare(index)
+    if (method := special(index, "__index__")) is not MISSING:
+        index = call(method, index)
     if type(index) is Array and not index.where.ndim:
         index = index.read()
     if not (index is None or isinstance(index, (Traced, np.ndarray, *NUMBERS))):
-        raise Unsupported(f"It uses {describe(index)} as an index.")
+        raise unfit(index, "It uses as an index")
     return index
 
 
@@ -221,7 +230,7 @@ def _from_sequence(items: Any, index: Any) -> Any:
 def _position(index: Traced, length: int, takes_truths: bool = False) -> Real:
     """Count a traced index from the start, and leave those out of range to Python."""
     if index.vague or (index.dtype == BOOL and not (takes_truths and index.python)):
-        raise Unsupported("This index is not surely an integer. Use `int()`.")
+        raise Refusal("This index is not surely an integer. Use `int()`.")
     if index.dtype.kind not in "biu" or not length:
         raise Raised(TypeError if takes_truths and length else IndexError, "bad index")
     fail_where((index.re < -length) | (index.re >= length))
@@ -272,7 +281,7 @@ def _mask(array: Array, parts: tuple) -> Traced | None:
     if not any(type(part) is Traced and part.dtype == BOOL for part in parts):
         return None
     if len(parts) > 1 or parts[0].shape != array.where.shape:
-        raise Unsupported(
+        raise Refusal(
             "The shape of this result depends on the state. Use `np.where(mask, a, b)` "
             "in place of indexing with a mask."
         )
@@ -282,7 +291,7 @@ def _mask(array: Array, parts: tuple) -> Traced | None:
 def _candidates(where: np.ndarray, parts: tuple) -> tuple[np.ndarray, Real]:
     """Return the entries for each value of the traced indices, and which one holds."""
     if any(isinstance(part, np.ndarray) and part.ndim for part in parts):
-        raise Unsupported("Arrays of indices cannot be mixed with traced ones.")
+        raise Refusal("Arrays of indices cannot be mixed with traced ones.")
     opened = tuple(slice(None) if type(x) is Traced else x for x in parts)
     where = really(operator.getitem, where, opened)
     kept = [x for x in parts if not isinstance(x, int | np.integer)]
@@ -291,7 +300,7 @@ def _candidates(where: np.ndarray, parts: tuple) -> tuple[np.ndarray, Real]:
     for part in kept:
         if type(part) is Traced:
             if part.ndim and (axis != len(axes) or len(kept) < len(parts)):
-                raise Unsupported("Traced arrays of indices must come first.")
+                raise Refusal("Traced arrays of indices must come first.")
             length = where.shape[axis]
             here = _position(part, length)
             position = here if position is None else position * length + here
@@ -333,6 +342,7 @@ def _from_matrix(array: Array, index: Any) -> Any:
     return Matrix(result)
 
 
+@or_really(operator.setitem)
 def set_item(owner: Any, index: Any, value: Any) -> None:
     """Do ``owner[index] = value``."""
     kind = type(owner)
@@ -340,43 +350,75 @@ def set_item(owner: Any, index: Any, value: Any) -> None:
         _into_array(owner if kind is Array else owner.array, index, value)
     elif kind is List:
         _into_list(owner, _plain_index(index), value)
-    elif kind is Dict:
-        owner.edit()[checked_key(index)] = value
     elif (method := special(owner, "__setitem__")) is not MISSING:
         call(method, owner, index, value)
-    elif is_mapping(owner):
-        current().outside.cell("item", owner.value, real_key(index)).set(value)
     else:
-        refusal = Unsupported(f"It assigns to an entry of {describe(owner)}.")
-        change(refusal, operator.setitem, owner, index, value)
+        put(owner, index, value)
 
 
+def put(mapping: Any, key: Any, value: Any) -> None:
+    """Store a value in a dictionary, or with `MISSING` take out what is there."""
+    if type(mapping) is Object and isinstance(mapping.value, dict):
+        current().outside.cell("item", mapping.value, real_key(key)).set(value)
+    elif type(mapping) is not Dict:
+        raise unfit(mapping, "It changes an entry of")
+    elif value is MISSING:
+        del mapping.edit()[checked_key(key)]
+    else:
+        mapping.edit()[checked_key(key)] = value
+
+
+@or_really(operator.delitem)
 def delete_item(owner: Any, index: Any) -> None:
     """Do ``del owner[index]``."""
-    if type(owner) is Dict:
-        really(operator.delitem, owner.edit(), checked_key(index))
-    elif type(owner) is List and owner.origin is None and type(index) is not Traced:
-        really(operator.delitem, owner.edit(), _plain_index(index))
+    if type(owner) is List:
+        if (items := resized(owner)) is not None:
+            really(operator.delitem, items, _plain_index(index))
+    elif (method := special(owner, "__delitem__")) is not MISSING:
+        call(method, owner, index)
     else:
-        raise Unsupported(f"It deletes an entry of {describe(owner)}.")
+        get_item(owner, index)  # which raises if the key is missing
+        put(owner, index, MISSING)
 
 
 def _into_list(target: List, index: Any, value: Any) -> None:
-    if type(index) is slice:
+    if type(index) is slice and index == slice(None):
         items = items_of(value)
-        keeps_length = len(range(len(target.get()))[index]) == len(items)
-        (target.edit() if keeps_length else resized(target))[index] = items
-    elif type(index) is Traced:
+        resized(target)
+        target.set(items)
+        return
+    if target.origin is not None:
+        where = slice(None) if type(index) is Traced else index
+        really(current().outside.note_entries, target, where)
+    if type(index) is Traced:
         position, old = _position(index, len(target.get()), True), target.get()
         target.set([pick(position.equals(i), value, x) for i, x in enumerate(old)])
+    elif type(index) is slice:
+        items = items_of(value)
+        keeps_length = len(range(len(target.get()))[index]) == len(items)
+        if (content := target.edit() if keeps_length else resized(target)) is not None:
+            content[index] = items
     else:
         really(operator.setitem, target.edit(), index, value)
+
+
+def _into_objects(array: Array, where: Any, value: Any) -> None:
+    if type(where) is np.ndarray and isinstance(value, Array | List | tuple):
+        source = call(np.asarray, value)
+        items = list(map(source.read, np.broadcast_to(source.where, where.shape).flat))
+    else:
+        items = [value] * np.size(where)
+    array.write(np.ravel(where), objects(items, (len(items),)))
 
 
 def _into_array(array: Array, index: Any, value: Any) -> None:
     parts = (index,) if type(index) is int else _parts(index)
     if not any(type(part) is Traced for part in parts):
-        where, data = really(operator.getitem, array.where, parts), data_of(value)
+        where = really(operator.getitem, array.where, parts)
+        if array.dtype.kind == "O":
+            _into_objects(array, where, value)
+            return
+        data = value if type(value) is Opaque else data_of(value)
         if type(where) is not np.ndarray and shape_of(data):
             data = as_scalar(data)
         array.write(where, data)
@@ -385,11 +427,11 @@ def _into_array(array: Array, index: Any, value: Any) -> None:
         where, test = array.where, mask.re
         data = value.get() if is_selection(value, mask) else data_of(value)
         if type(value) is not Selection and shape_of(data):
-            raise Unsupported("Only a scalar can be assigned under a traced mask.")
+            raise Refusal("Only a scalar can be assigned under a traced mask.")
     else:
         (where, position), data = _candidates(array.where, parts), data_of(value)
         if np.ndim(position.ref) or len(shape_of(data)) >= where.ndim:
-            raise Unsupported("Traced arrays of indices cannot be assigned to.")
+            raise Refusal("Traced arrays of indices cannot be assigned to.")
         numbers = np.arange(len(where)).reshape(-1, *[1] * (where.ndim - 1))
         test = position.equals(lift(numbers).re)
     new = cast(data, array.dtype)

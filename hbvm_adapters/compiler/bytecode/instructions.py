@@ -1,42 +1,30 @@
 """What each instruction of `bytecode` does to the running frame."""
 
+import importlib.util
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 from ..arithmetic.traced import Traced
-from ..refusals import Raised, Refusal, gap
+from ..refusals import Raised, TooLong, gap
 from . import attributes, indexing, operators, patterns
 from .branches import Split, call
-from .concrete import ask
 from .decoding import Jump
-from .flow import TOO_LARGE, Run
-from .iteration import (
-    Cursor,
-    Perhaps,
-    checked_key,
-    cursor,
-    entries_of,
-    items_of,
-    special,
-)
+from .flow import Run
+from .iteration import Conditional, Cursor, cursor, unpacked
 from .scopes import IN_FRAME
 from .values import (
-    CONSTANTS,
     END,
     MISSING,
-    TEXT,
     Builtin,
     Cell,
     Dict,
-    Error,
     Function,
+    Instance,
     List,
     Marker,
-    Method,
     Opaque,
-    describe,
+    unfit,
 )
 
 NULL = Marker("an empty slot")
@@ -76,27 +64,27 @@ def _building(name: str, width: int, function: Callable) -> None:
     INSTRUCTIONS[name] = instruction
 
 
-def _dictionary(keys: Any, values: list) -> Dict:
-    return Dict(dict(zip(map(checked_key, keys), values, strict=True)))
+def _dictionary(keys: Any, values: list) -> Any:
+    return call(dict, tuple(zip(keys, values, strict=True)))
 
 
 _on_stack("binary_subscr", 2, indexing.get_item)
 _on_stack("unary_not", 1, lambda x: operators.negation(operators.truth_of(x)))
 _on_stack("to_bool", 1, operators.truth_of)
 _on_stack("get_iter", 1, cursor)
-_on_stack("list_to_tuple", 1, lambda x: tuple(x.get()))
+_on_stack("list_to_tuple", 1, lambda x: call(tuple, x))
 _on_stack("load_super", 3, lambda _, kind, owner: attributes.Super(kind, owner))
 _building("build_tuple", 1, tuple)
 _building("build_list", 1, List)
-_building("build_set", 1, lambda items: frozenset(map(checked_key, items)))
+_building("build_set", 1, lambda items: call(set, tuple(items)))
 _building("build_map", 2, lambda items: _dictionary(items[::2], items[1::2]))
 _building("build_slice", 1, lambda items: slice(*items))
-_building("build_string", 1, lambda items: TEXT if TEXT in items else "".join(items))
+_building("build_string", 1, lambda items: call(str.join, "", tuple(items)))
 
 
 @_instruction
 def _refuse(run: Run, opcode: str) -> None:
-    raise gap(Refusal(f"This statement is not compiled ({opcode})."))
+    raise gap(f"This statement is not compiled ({opcode}).")
 
 
 @_instruction
@@ -199,6 +187,11 @@ def _store_attr(run: Run, name: str) -> None:
 
 
 @_instruction
+def _delete_attr(run: Run, name: str) -> None:
+    attributes.set_attribute(run.stack.pop(), name, MISSING)
+
+
+@_instruction
 def _store_subscr(run: Run, _: None) -> None:
     value, owner, index = _take(run, 3)
     indexing.set_item(owner, index, value)
@@ -213,7 +206,8 @@ def _delete_subscr(run: Run, _: None) -> None:
 def _import_name(run: Run, name: str) -> None:
     level, wanted = _take(run, 2)
     if level:
-        raise Refusal("It has a relative import. Move that outside the function.")
+        package = run.function.namespace["__package__"]
+        name = importlib.util.resolve_name("." * level + name, package)
     module = attributes.imported_module(name)
     run.stack.append(
         module if wanted else attributes.imported_module(name.partition(".")[0])
@@ -269,43 +263,41 @@ def _list_append(run: Run, depth: int) -> None:
 
 @_instruction
 def _list_extend(run: Run, depth: int) -> None:
-    items = items_of(run.stack.pop())
-    run.stack[-depth].edit().extend(items)
+    items = run.stack.pop()
+    call(list.extend, run.stack[-depth], items)
 
 
 @_instruction
 def _set_update(run: Run, depth: int) -> None:
-    items = items_of(run.stack.pop())
-    run.stack[-depth] |= frozenset(map(checked_key, items))
+    items = run.stack.pop()
+    call(set.update, run.stack[-depth], items)
 
 
 @_instruction
 def _map_add(run: Run, depth: int) -> None:
     key, value = _take(run, 2)
-    run.stack[-depth].edit()[checked_key(key)] = value
+    indexing.set_item(run.stack[-depth], key, value)
 
 
 @_instruction
 def _dict_update(run: Run, depth: int) -> None:
     source = run.stack.pop()
-    entries = entries_of(ask(dict, source) if type(source) is Opaque else source)
-    if entries is None:
-        raise Refusal("Only dictionaries can be unpacked with `**`.")
-    run.stack[-depth].edit().update(entries)
+    call(dict.update, run.stack[-depth], source)
 
 
 @_instruction
 def _dict_merge(run: Run, depth: int) -> None:
-    if type(run.stack[-1]) is Opaque:
-        run.stack[-1] = ask(dict, run.stack[-1])
-    if run.stack[-depth - 1].get().keys() & (entries_of(run.stack[-1]) or {}).keys():
+    source = call(dict, run.stack.pop())
+    if type(source) is not Dict:
+        raise unfit(source, "`**` cannot take")
+    if run.stack[-depth].get().keys() & source.get().keys():
         raise Raised(TypeError, "multiple values for a keyword argument")
-    _dict_update(run, depth)
+    run.stack[-depth].edit().update(source.get())
 
 
 @_instruction
 def _unpack_sequence(run: Run, count: int) -> None:
-    items = items_of(run.stack.pop())
+    items = unpacked(run.stack.pop(), count)
     if len(items) != count:
         raise Raised(ValueError, f"{len(items)} values to unpack, expected {count}")
     run.stack += reversed(items)
@@ -313,7 +305,8 @@ def _unpack_sequence(run: Run, count: int) -> None:
 
 @_instruction
 def _unpack_ex(run: Run, counts: int) -> None:
-    items, (after, before) = items_of(run.stack.pop()), divmod(counts, 256)
+    after, before = divmod(counts, 256)
+    items = unpacked(run.stack.pop(), before + after + 1)
     end = len(items) - after
     if end < before:
         raise Raised(ValueError, "not enough values to unpack")
@@ -324,11 +317,9 @@ def _unpack_ex(run: Run, counts: int) -> None:
 def _format_value(run: Run, flags: int) -> None:
     style = run.stack.pop() if flags & 4 else ""
     value = run.stack.pop()
-    if isinstance(value, CONSTANTS) and style is not TEXT:
-        converted = (lambda x: x, str, repr, ascii)[flags & 3](value)
-        run.stack.append(format(converted, style))
-    else:
-        run.stack.append(TEXT)
+    if flags & 3:
+        value = call((str, repr, ascii)[(flags & 3) - 1], value)
+    run.stack.append(call(format, value, style))
 
 
 @_instruction
@@ -362,13 +353,13 @@ def _for_iter(run: Run, jump: Jump) -> None:
     if old.position == _SAMPLED_TURNS:
         spent = old.budget - run.trace.budget
         if spent * (old.length - old.position) > run.trace.budget * old.position:
-            raise Refusal(TOO_LARGE)
+            raise TooLong
     item, leftovers = old.at(old.position), (None,) * jump.leftovers
     if item is END:
         run.stack += leftovers
         run.jump(jump.target)
         return
-    if type(item) is Perhaps:
+    if type(item) is Conditional:
         run.fork(run.trace.opposite(item.test.ref), jump.target, leftovers)
         item = item.item
     run.stack += [Cursor(old.at, old.position + 1, old.length, old.budget), item]
@@ -422,7 +413,7 @@ def _call_with_names(run: Run, count: int) -> None:
 @_instruction
 def _call_unpacked(run: Run, has_options: bool) -> None:
     options: Any = run.stack.pop() if has_options else NULL
-    args = items_of(run.stack.pop())
+    args = unpacked(run.stack.pop(), 1)
     _invoke(run, args, {} if options is NULL else dict(options.get()))
 
 
@@ -446,17 +437,29 @@ def _set_function_attribute(run: Run, flag: int) -> None:
     run.stack.append(function)
 
 
+def _raised(error: Any) -> Exception:
+    error = call(error) if isinstance(error, type) else error
+    if type(error) is not Instance:
+        return unfit(error, "It raises")
+    text = error.attributes.get()["args"]
+    raised = Raised(error.kind, *[x for x in unpacked(text, 1)[:1] if type(x) is str])
+    raised.instance = error
+    return raised
+
+
+def _is_exception(value: Any) -> bool:
+    return type(value) is Instance and issubclass(value.kind, BaseException)
+
+
 @_instruction
 def _raise_varargs(run: Run, count: int) -> None:
-    if not count:
-        raise next(x for x in reversed(run.stack) if type(x) is Error).raised
-    error = _take(run, count)[0]
-    raise error.raised if type(error) is Error else Raised(error)
+    errors = _take(run, count) or filter(_is_exception, reversed(run.stack))
+    raise _raised(next(iter(errors)))
 
 
 @_instruction
 def _reraise(run: Run, _: int) -> None:
-    raise run.stack.pop().raised
+    raise _raised(run.stack.pop())
 
 
 @_instruction
@@ -468,31 +471,22 @@ def _push_exc_info(run: Run, _: None) -> None:
 @_instruction
 def _check_exc_match(run: Run, _: None) -> None:
     kinds = run.stack.pop()
-    run.stack.append(issubclass(run.stack[-1].raised.kind, kinds))
+    run.stack.append(issubclass(run.stack[-1].kind, kinds))
 
 
 @_instruction
 def _before_with(run: Run, _: None) -> None:
     manager = run.stack.pop()
-    if type(manager) is Marker or special(manager, "__exit__") is not MISSING:
-        leave, enter = (
-            attributes.get_attribute(manager, f"__{x}__") for x in ("exit", "enter")
-        )
-        run.stack += [leave, call(enter)]
-        return
-    if not run.trace.calls_unknown:
-        raise Refusal(f"`with` is not compiled for {describe(manager)}.")
-    block = ask(ExitStack)
-    leave = Builtin(lambda *_: ask(ExitStack.close, block))
-    run.stack += [leave, ask(ExitStack.enter_context, block, manager)]
+    leave, enter = (call(getattr, manager, f"__{x}__") for x in ("exit", "enter"))
+    run.stack += [leave, call(enter)]
 
 
 @_instruction
 def _with_except_start(run: Run, depth: int) -> None:
-    leave = run.stack[-depth]
-    if type(leave) is not Method or type(leave.owner) is not Marker:
-        raise Refusal("An exception that leaves a `with` block is not compiled.")
-    run.stack.append(False)
+    error = run.stack[-1]
+    swallows = call(run.stack[-depth], error.kind, error, None)
+    # Locks, files and the like let exceptions through.
+    run.stack.append(False if type(swallows) is Opaque else swallows)
 
 
 @_instruction

@@ -3,36 +3,31 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, EnumMeta
+from enum import EnumMeta
 from typing import Any
 
-import numpy as np
-
 from ..arithmetic.real import Real
-from ..arithmetic.traced import Traced
-from ..refusals import Raised, Refusal, Unsupported
+from ..arithmetic.traced import BOOL, Traced
+from ..refusals import Memory, Raised, Refusal, TooLong
 from .branches import call, current
-from .concrete import all_items, ask
-from .names import DESCRIPTORS
-from .reads import member
+from .fallback import all_items, ask
 from .values import (
     END,
     MISSING,
     SCALARS,
     Array,
     Dict,
-    Foreign,
-    Function,
     Instance,
     List,
-    Marker,
     Mutable,
     Object,
     Opaque,
     Partial,
-    Record,
+    Set,
     bare,
-    describe,
+    member,
+    special,
+    unfit,
 )
 
 # An endless iterator must not hang the trace.
@@ -60,7 +55,7 @@ class Cursor:
 
 
 @dataclass
-class Perhaps:
+class Conditional:
     """An item that there is only where `test` holds."""
 
     item: Any
@@ -71,7 +66,7 @@ class Perhaps:
 class TracedRange:
     """A range whose ends depend on the state."""
 
-    at: Callable[[int], Perhaps]
+    at: Callable[[int], Conditional]
 
 
 class Stream(Mutable):
@@ -102,22 +97,7 @@ class Stream(Mutable):
             if (item := self.next()) is END:
                 return
             take(item)
-        raise Refusal("This iteration is too long to compile.")
-
-
-def special(value: Any, name: str) -> Any:
-    """Return a method such as ``__add__`` of an object's class, or `MISSING`."""
-    outside = current().outside
-    if type(value) is Object and value.watched:
-        kind = outside.log.read("type", value.value)
-    elif isinstance(value, Instance | Record):
-        kind = value.kind
-    else:
-        return MISSING
-    found = member(kind, name)
-    if isinstance(found, DESCRIPTORS):
-        return MISSING
-    return outside.get("member", kind, name)
+        raise TooLong
 
 
 def entries_of(value: Any) -> dict | None:
@@ -138,32 +118,22 @@ def is_mapping(value: Any) -> bool:
     )
 
 
-def is_set(value: Any) -> bool:
-    """Tell whether this is one of the user's sets."""
-    return type(value) is Object and type(value.value) is set
-
-
-def is_queue(value: Any) -> bool:
-    """Tell whether this is a deque of the user's, or a vector of objects."""
-    held = value.value if type(value) is Object else None
-    return type(held) is deque or (
-        type(held) is np.ndarray and held.ndim == 1 and held.dtype.kind == "O"
-    )
+def is_collection(value: Any) -> bool:
+    """Tell whether this is a set, a deque, or a subclass of a list, of the user's."""
+    kinds = set, deque, list, tuple
+    return type(value) is Object and issubclass(type(value.value), kinds)
 
 
 def _sequence(value: Any) -> Any:
     """Return the items of a collection that cannot change during a loop, or None."""
-    if isinstance(value, tuple | range | str | frozenset):
-        return tuple(value) if type(value) is frozenset else value
-    if type(value) is Foreign:
-        return tuple(map(Foreign, value.value))
+    if isinstance(value, tuple | range | str):
+        return value
+    if isinstance(value, frozenset | Set):
+        return tuple(value.get() if type(value) is Set else value)
     if type(value) is EnumMeta:
         return tuple(map(current().outside.wrap, list(value)))
-    if is_queue(value):
-        return current().outside.queue(value.value)
-    if is_set(value):
-        outside = current().outside
-        return tuple(map(outside.key, outside.members(value.value)))
+    if is_collection(value):
+        return current().outside.items(value.value)
     entries = entries_of(value)
     return None if entries is None else tuple(entries)
 
@@ -190,21 +160,46 @@ def cursor(value: Any) -> Cursor:
         return Cursor(lambda i: _item(value.get(), i), 0, length, budget)
     if isinstance(value, Stream):
         return Cursor(lambda _: value.next(), 0, 0, budget)
+    if kind is Opaque:
+        # One turn that may or may not happen makes all that the loop sets opaque.
+        turn = Conditional(value, value.entries((), BOOL).re)
+        return Cursor(lambda i: END if i else turn, 0, 0, budget)
+    if (method := special(value, "__iter__")) is not MISSING:
+        return cursor(_iterator(call(method, value)))
     if (items := _sequence(value)) is not None:
         return Cursor(lambda i: _item(items, i), 0, len(items), budget)
-    if (method := special(value, "__iter__")) is not MISSING:
-        return cursor(call(method, value))
     if value is None or isinstance(value, SCALARS):
         raise Raised(TypeError, "a number or None is not iterable")
-    return cursor(_real_items(value))
+    return cursor(_other_items(value))
 
 
-def _real_items(value: Any) -> tuple:
-    if type(value) is Opaque:
-        if value.is_spent:
-            raise Unsupported("It shares an iterator between loops.")
-        value.is_spent = hasattr(type(value.value), "__next__")
-    return ask(all_items, value)
+def _iterator(value: Any) -> Any:
+    if (method := special(value, "__next__")) is MISSING:
+        return value
+    return Stream(lambda _: _until(StopIteration, method, value))
+
+
+def _until(kind: type[Exception], function: Any, *args: Any) -> Any:
+    try:
+        return call(function, *args)
+    except Raised as raised:
+        if issubclass(raised.kind, kind):
+            return END
+        raise
+
+
+def _other_items(value: Any) -> Any:
+    if (method := special(value, "__getitem__")) is not MISSING:
+        return Stream(lambda i: _until(IndexError, method, value, i))
+    if type(value) is Object and hasattr(type(value.value), "__next__"):
+        # Only an iterator that a real call has just made may be used up.
+        if value.value not in current().outside.iterators:
+            current().effect("It advances an iterator.")
+            return Opaque(Memory())
+        current().outside.iterators.remove(value.value)
+    if (items := ask(all_items, value)) is None:
+        raise TooLong
+    return items
 
 
 def _item(items: Any, position: int) -> Any:
@@ -217,7 +212,15 @@ def stream(value: Any) -> Stream:
         return value
     if type(value) is TracedRange:
         raise Refusal("The length of this range depends on the state or on t.")
-    return Stream(cursor(value).at)
+    at = cursor(value).at
+
+    def item(position: int) -> Any:
+        found = at(position)
+        if type(found) is Conditional:
+            raise found.item.refusal
+        return found
+
+    return Stream(item)
 
 
 def items_of(value: Any) -> list:
@@ -235,24 +238,31 @@ def items_of(value: Any) -> list:
     return items.get().copy()
 
 
+def unpacked(value: Any, count: int) -> list:
+    """Return the items of an iterable, or `count` opaque ones."""
+    items = value if type(value) is tuple else call(tuple, value)
+    return [items] * count if type(items) is Opaque else list(items)
+
+
 def real_key(key: Any) -> Any:
     """Return the user's own object for the stand-in of a key."""
-    key = checked_key(key)
-    if type(key) is tuple:
+    if isinstance(key, tuple):
         return tuple(map(real_key, key))
-    if type(key) is not Object:
-        return key
-    # The log tells other objects apart by their contents, not by their identity.
-    current().is_repeatable &= isinstance(key.value, Enum)
-    return key.value
+    key = key.value if type(key) is Object and bare(key) is key else checked_key(key)
+    if type(key) is Instance:
+        raise unfit(key, "It uses as a key")
+    return key
 
 
 def checked_key(key: Any) -> Any:
     """Return a key of a dictionary, if stand-ins are equal just where the keys are."""
     if isinstance(key, tuple):
         return tuple(map(checked_key, key))
-    if isinstance(
-        key, Traced | Mutable | Array | Instance | Marker | Function | Partial | Opaque
-    ) or (type(key) is Object and special(key, "__eq__") is not MISSING):
-        raise Unsupported(f"It uses {describe(key)} as a key.")
+    if isinstance(key, Traced | Mutable | Array | Opaque | Partial) or (
+        type(key) is Instance and special(key, "__eq__") is not MISSING
+    ):
+        raise unfit(key, "It uses as a key")
+    if type(key) is Object and type(key.value).__eq__ is not object.__eq__:
+        # The log cannot tell what makes two such objects equal.
+        current().outside.log.read("identity", key.value, watch=False)
     return bare(key)

@@ -6,16 +6,18 @@ import numpy as np
 
 from ..arithmetic.real import Real, select
 from ..arithmetic.traced import FLOAT, Data, Traced, choose, lift
-from ..refusals import Memory, Refusal, memory
+from ..refusals import Refusal
 from .branches import Branch, Condition, current
+from .fallback import gravest
 from .iteration import Cursor, Stream
 from .values import (
     CONSTANTS,
+    MISSING,
     SCALARS,
     STALE,
-    TEXT,
     Array,
     Buffer,
+    Cell,
     Deferred,
     Dict,
     Instance,
@@ -23,12 +25,16 @@ from .values import (
     Matrix,
     Method,
     Mutable,
+    Opaque,
     Partial,
     Record,
+    Set,
     Unknown,
 )
 
-_UNCERTAIN = Unknown(lambda: Refusal("What this holds depends on the state or on t."))
+
+def _uncertain() -> Refusal:
+    return Refusal("What this holds depends on the state or on t.")
 
 
 class Unmergeable(Exception):
@@ -48,8 +54,10 @@ class Merger:
             return x
         if isinstance(x, SCALARS) and isinstance(y, SCALARS):
             return self._number(x, y)
-        if all(type(z) is str or z is TEXT for z in (x, y)) and TEXT in (x, y):
-            return TEXT
+        if MISSING not in (x, y) and (
+            causes := [z for z in (x, y) if type(z) is Opaque]
+        ):
+            return Opaque(gravest([z.refusal for z in causes]))
         if type(x) is not type(y):
             raise Unmergeable
         if isinstance(x, (*CONSTANTS, Cursor)) and x == y:
@@ -114,6 +122,8 @@ class Merger:
         if isinstance(y, Unknown):
             return y
         x, y = (z.value() if isinstance(z, Deferred) else z for z in (x, y))
+        if kind is Set or (kind is Buffer and x.dtype.kind == "O"):
+            raise Unmergeable
         if kind is Buffer:
             return self._data(lift(x), lift(y))
         if kind is List or kind is Dict:
@@ -138,7 +148,7 @@ class Merger:
         return self._container(x, y)
 
     def _array(self, x: Array, y: Array) -> Array:
-        if x.where.shape != y.where.shape:
+        if x.where.shape != y.where.shape or "O" in (x.dtype.kind, y.dtype.kind):
             raise Unmergeable
         if x.buffer is y.buffer and np.array_equal(x.where, y.where):
             return x
@@ -164,7 +174,7 @@ class Merger:
 
     def _partial(self, x: Partial, y: Partial) -> Partial:
         function, args = self.value(x.function, y.function), self.value(x.args, y.args)
-        return Partial(function, args, self._mapping(x.options, y.options))
+        return Partial(function, args, self._mapping(x.options, y.options), x.is_method)
 
     def heap(self) -> dict:
         """Merge the contents of the objects that either branch has changed."""
@@ -188,10 +198,12 @@ class Merger:
         optional = target.origin is not None or isinstance(target, Stream)
         try:
             return self._content(type(target), x, y)
-        except (Unmergeable, Refusal) as error:
-            if optional:
-                return Unknown(memory) if isinstance(error, Memory) else _UNCERTAIN
-            raise
+        except (Unmergeable, Refusal):
+            if not optional:
+                raise
+        if type(target) is Cell:
+            return Opaque(_uncertain())
+        return Unknown(_uncertain)
 
 
 _MERGES: dict[type, Any] = {

@@ -21,17 +21,16 @@ _PUBLIC = [
     "scipy.constants", "scipy.sparse.linalg", "numpy.polynomial", "numba",
     "collections",
 ]  # fmt: skip
-_PACKAGES = {
-    "numpy",
-    "scipy",
-    "numba",
-    "tqdm",
-    "pandas",
-    "sympy",
-    "mpmath",
-    *sys.stdlib_module_names,
-}
-_RECORDS = ("pandas", "fractions", "decimal", "datetime")
+NUMERICAL = ("numpy", "scipy", "math", "cmath")
+_PACKAGES = {*NUMERICAL, "numba", "pandas", "sympy", "mpmath", *sys.stdlib_module_names}
+_RECORDS = ("pandas", "fractions", "decimal", "datetime", "typing")
+# What these do is an effect, or pairs with one as a lock does, so it is never done.
+_EFFECTS = {
+    "logging", "warnings", "py_warnings", "io", "csv", "pprint", "traceback", "thread",
+    "threading", "queue", "multiprocessing", "concurrent", "asyncio", "socket",
+    "subprocess", "sqlite3", "tkinter", "tqdm", "rich", "loguru", "matplotlib",
+    "IPython", "ipykernel",
+}  # fmt: skip
 DESCRIPTORS = (MethodDescriptorType, WrapperDescriptorType)
 """The types of the methods of built-in classes."""
 _ALWAYS = {np.ufunc, type(np.concatenate), *DESCRIPTORS}
@@ -39,17 +38,23 @@ _ALWAYS = {np.ufunc, type(np.concatenate), *DESCRIPTORS}
 _names: dict[int, tuple[str, Any]] = {}
 
 
-def package_of(value: Any) -> str:
-    """Return the top-level package that a function, a class or an object is from."""
+def module_of(value: Any) -> str:
+    """Return the name of the module of a function, a class or an object."""
     kind = type(value)
     if kind is FunctionType:
         module = value.__globals__.get("__name__")
     elif issubclass(kind, ModuleType):
         module = value.__dict__.get("__name__")
     else:
-        named = issubclass(kind, type) or kind is BuiltinFunctionType
-        module = (value if named else kind).__module__
-    return module.partition(".")[0] if type(module) is str else ""
+        named = issubclass(kind, type) or "function_or_method" in kind.__name__
+        owner = value.__objclass__ if kind in DESCRIPTORS else kind
+        module = (value if named else owner).__module__
+    return module if type(module) is str else ""
+
+
+def package_of(value: Any) -> str:
+    """Return the top-level package of the same, with no leading underscore."""
+    return module_of(value).partition(".")[0].lstrip("_")
 
 
 def is_library(value: Any) -> bool:
@@ -83,36 +88,32 @@ def public_name(function: Any) -> str:
 
 
 def is_jax(value: Any) -> bool:
-    """Tell whether this is a module, a function or an object of JAX's."""
-    return package_of(value) in ("jax", "jaxlib")
+    """Tell whether this is from JAX, or is a model of a library that builds on it."""
+    packages = {package_of(value), *map(package_of, type(value).__mro__)}
+    return not packages.isdisjoint(("jax", "jaxlib", "equinox", "flax"))
 
 
-def is_random(module: str | None) -> bool:
-    """Tell whether a module of this name makes random numbers."""
-    package, *inner = (module or "").split(".")
-    return package in ("random", "_random", "secrets") or (
-        package == "numpy" and inner[:1] == ["random"]
+def is_random(value: Any) -> bool:
+    """Tell whether this makes random numbers."""
+    return f"{module_of(value).lstrip('_')}.".startswith(
+        ("random.", "secrets.", "numpy.random.")
     )
+
+
+def has_effects(value: Any) -> bool:
+    """Tell whether this is for output, or for other dealings with the world."""
+    return value is print or value is input or package_of(value) in _EFFECTS
 
 
 def is_inert(value: Any) -> bool:
     """Tell whether this is an object of NumPy's or SciPy's that they may be handed."""
     kind = type(value)
-    return package_of(kind) in ("numpy", "scipy") and not (
-        issubclass(kind, np.ndarray) or is_random(kind.__module__)
+    return package_of(kind) in NUMERICAL and not (
+        issubclass(kind, np.ndarray) or is_random(kind)
     )
-
-
-def builds_on_jax(kind: type) -> bool:
-    """Tell whether a class is from one of the libraries of models written in JAX."""
-    return package_of(kind) in ("equinox", "flax")
 
 
 def is_record(kind: type) -> bool:
     """Tell whether a class is one of tables, dates or exact numbers, which are data."""
-    return package_of(kind) in _RECORDS or kind in (
-        np.ndarray,
-        np.recarray,
-        np.void,
-        np.record,
-    )
+    arrays = np.ndarray, np.recarray, np.void, np.record
+    return package_of(kind) in _RECORDS or kind in arrays

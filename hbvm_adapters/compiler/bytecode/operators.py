@@ -2,40 +2,35 @@
 
 import operator
 from collections.abc import Callable
-from enum import Enum
-from functools import partial, reduce
-from types import UnionType
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from .. import foreign
 from ..arithmetic.products import matmul
 from ..arithmetic.real import Real
-from ..arithmetic.traced import BOOL, FLOAT, NUMBERS, Traced, dtype_of, shape_of, truth
+from ..arithmetic.traced import BOOL, FLOAT, Traced, dtype_of, shape_of, truth
 from ..arithmetic.ufuncs import OPERATORS, operate, really
-from ..refusals import Raised, Refusal, Unsupported, gap
+from ..refusals import Memory, Raised, Refusal, gap
 from . import sparse
 from .branches import call, current
-from .concrete import ask, instead, or_really
+from .fallback import instead, or_really, spoil
 from .iteration import (
     checked_key,
     entries_of,
+    is_collection,
     is_mapping,
-    is_set,
     items_of,
     real_key,
-    special,
 )
+from .names import is_record
 from .sparse import Combination, is_sparse
 from .values import (
     CONSTANTS,
     MISSING,
     SCALARS,
-    TEXT,
     Array,
     Dict,
-    Foreign,
     Function,
     Instance,
     List,
@@ -47,10 +42,15 @@ from .values import (
     Partial,
     Record,
     Selection,
+    Set,
     bare,
+    class_of,
     data_of,
     describe,
     fresh,
+    member,
+    special,
+    unfit,
 )
 
 _QUICK: dict[Callable, str] = {operator.add: "add", operator.sub: "sub"}
@@ -58,7 +58,7 @@ _QUICK |= {operator.mul: "mul", operator.truediv: "div"}
 _QUICK_NUMBERS = {float: True, int: True, np.float64: False}
 _MIRRORS = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 _NUMERIC = (Array, *SCALARS)
-_COPIED = (Array, Partial, Method, Matrix, str, tuple, *NUMBERS)
+_COPIED = (Partial, Method, Matrix, str, tuple)
 _SEQUENCES = (List, tuple, range)
 
 
@@ -91,30 +91,25 @@ def binary(function: Callable, a: Any, b: Any) -> Any:
             return result
     elif isinstance(a, CONSTANTS) and isinstance(b, CONSTANTS):
         return fresh(really(function, a, b))
-    if _is_numeric(function, a, b) or _is_numeric(function, b, a):
-        return _on_numbers(function, a, b)
     try:
         return _by_type(function, a, b)
-    except Unsupported as refusal:
-        return instead(refusal, partial(binary, function), function, (a, b))
+    except Exception as error:
+        return instead(error, function, (a, b), {})
 
 
 def _by_type(function: Callable, a: Any, b: Any) -> Any:
+    if _is_numeric(function, a, b) or _is_numeric(function, b, a):
+        x, y = data_of(a), data_of(b)
+        try:
+            return fresh(_on_data(function, x, y))
+        except Refusal as refusal:
+            raise gap(refusal) from None
     if type(a) is Opaque or type(b) is Opaque:
         raise _no_operator(function, a, b)
     for kinds, apply in _BY_TYPE:
         if isinstance(a, kinds) or isinstance(b, kinds):
             return apply(function, a, b)
     return _on_collections(function, a, b)
-
-
-def _on_numbers(function: Callable, a: Any, b: Any) -> Any:
-    try:
-        return fresh(_on_data(function, data_of(a), data_of(b)))
-    except Unsupported:
-        if not current().insist or function not in OPERATORS:
-            raise
-    return call(getattr(np, OPERATORS[function]), a, b)  # which NumPy may run
 
 
 def _on_data(function: Callable, a: Any, b: Any) -> Any:
@@ -156,7 +151,7 @@ def map_selections(function: Callable, *operands: Any) -> Selection:
     first = next(x for x in operands if type(x) is Selection)
     for x in operands:
         if not isinstance(x, SCALARS) and not is_selection(x, first.mask):
-            raise Unsupported(f"This cannot take {describe(first)}.")
+            raise Refusal(f"This cannot take {describe(first)}.")
     data = [x.get() if type(x) is Selection else x for x in operands]
     return Selection(function(*data), first.mask)
 
@@ -174,7 +169,7 @@ def _on_matrices(function: Callable, a: Any, b: Any) -> Matrix:
     x, y = data_of(a), data_of(b)
     if function is operator.pow:
         if type(a) is not Matrix or type(b) is not int:
-            raise Unsupported("This power of an `np.matrix` is not compiled. Use `@`.")
+            raise Refusal("This power of an `np.matrix` is not compiled. Use `@`.")
         return as_matrix(data_of(call(np.linalg.matrix_power, a.array, b)))
     if function is operator.mul and shape_of(x) and shape_of(y):
         # A vector counts as a row, on either side.
@@ -186,7 +181,7 @@ def _on_matrices(function: Callable, a: Any, b: Any) -> Matrix:
 def as_matrix(data: Any) -> Matrix:
     """Return data as a new ``np.matrix``."""
     if not 0 < data.ndim <= 2:
-        raise Unsupported("An `np.matrix` has two axes.")
+        raise Refusal("An `np.matrix` has two axes.")
     return Matrix(Array.of(data if data.ndim == 2 else data[None]))
 
 
@@ -194,30 +189,44 @@ def _on_objects(function: Callable, a: Any, b: Any) -> Any:
     if is_sparse(a) or is_sparse(b):
         return sparse.operate(function, a, b)
     name = function.__name__.rstrip("_")
-    if type(a) is not Array:  # which would apply the object to each of its entries
-        mirror = _MIRRORS.get(name, f"r{name}")
-        for owner, other, method in ((a, b, name), (b, a, mirror)):
-            if (found := special(owner, f"__{method}__")) is not MISSING:
-                return call(found, owner, other)
+    turns = [(a, b, name), (b, a, _MIRRORS.get(name, f"r{name}"))]
+    # An array hands the operation over only to an object that asks for it.
+    if type(a) is Array and (hook := special(b, "__array_ufunc__")) is not None:
+        if hook is not MISSING:
+            return call(getattr(np, OPERATORS.get(function, name)), a, b)
+        if special(b, "__array_priority__") is MISSING:
+            return binary(function, a, fresh(data_of(b)))
+    for owner, other, method in turns:
+        found = special(owner, f"__{method}__")
+        result = NotImplemented if found is MISSING else call(found, owner, other)
+        if result is not NotImplemented:
+            return result
+    return _by_default(function, a, b)
+
+
+def _by_default(function: Callable, a: Any, b: Any) -> Any:
+    name = function.__name__
+    if name == "ne" and any(special(x, "__eq__") is not MISSING for x in (a, b)):
+        return negation(truth_of(binary(operator.eq, a, b)))
     if bare(a) is not a or bare(b) is not b:
         return binary(function, bare(a), bare(b))
-    if name in ("eq", "ne") and type(a) is type(b) is Object:
-        x, y = a.value, b.value
-        if type(x) is type(y) and isinstance(x, Enum):
-            return function(x, y)
+    if name in ("eq", "ne") and all(map(_equals_only_itself, (a, b))):
+        return (a is b) == (name == "eq")
     return _on_collections(function, a, b)
 
 
+def _equals_only_itself(value: Any) -> bool:
+    """Tell this of an operand of ``==``, if no method of the user's has decided."""
+    if isinstance(value, Object | Instance):
+        equality = member(class_of(value), "__eq__")
+        is_users = special(value, "__eq__") is not MISSING
+        return (is_users or equality is object.__eq__) and not _is_doubtful(value)
+    return type(value) not in (Array, Matrix, Record)
+
+
 def _on_collections(function: Callable, a: Any, b: Any) -> Any:
-    if function is operator.mod and (type(a) is str or a is TEXT):
-        known = type(b) is tuple and all(isinstance(x, CONSTANTS) for x in b)
-        return really(function, a, b) if known and a is not TEXT else TEXT
-    if function is operator.add and (a is TEXT or b is TEXT):
-        return TEXT
     if function is operator.eq or function is operator.ne:
         return _equal(a, b) if function is operator.eq else negation(_equal(a, b))
-    if isinstance(a, type | UnionType) and function is operator.or_:
-        return a | b
     return _on_containers(function, a, b)
 
 
@@ -229,8 +238,6 @@ def _on_containers(function: Callable, a: Any, b: Any) -> Any:
         y := entries_of(b),
     ):
         return Dict({**(x or {}), **(y or {})})
-    if type(a) is type(b) is tuple and all(isinstance(x, CONSTANTS) for x in a + b):
-        return really(function, a, b)
     repeats = function is operator.mul and isinstance(b, int | np.integer)
     if isinstance(a, tuple) and (
         repeats or (function is operator.add and isinstance(b, tuple))
@@ -241,8 +248,8 @@ def _on_containers(function: Callable, a: Any, b: Any) -> Any:
     raise _no_operator(function, a, b)
 
 
-def _no_operator(function: Callable, a: Any, b: Any) -> Unsupported:
-    return Unsupported(
+def _no_operator(function: Callable, a: Any, b: Any) -> Refusal:
+    return Refusal(
         f"`{function.__name__}` is not compiled for {describe(a)} and {describe(b)}."
     )
 
@@ -254,12 +261,12 @@ def _equal(a: Any, b: Any) -> Any:
             return False
         return reduce(conjunction, map(_matches, x, y), True)
     for x, y in ((a, b), (b, a)):
-        is_atom = isinstance(y, (*SCALARS, str, tuple, List, Function, type(None)))
+        is_atom = isinstance(y, (*CONSTANTS, Traced, tuple, List, Dict, Function))
         if is_atom and (x is None or type(x) is str):
             return False
         if isinstance(x, type | np.dtype) and isinstance(y, type | np.dtype):
             return x == y
-    raise Unsupported(f"It compares {describe(a)} with {describe(b)}.")
+    raise Refusal(f"It compares {describe(a)} with {describe(b)}.")
 
 
 def _matches(a: Any, b: Any) -> Any:
@@ -268,7 +275,6 @@ def _matches(a: Any, b: Any) -> Any:
 
 
 _BY_TYPE: list[tuple[Any, Callable]] = [
-    (Foreign, lambda function, a, b: foreign.apply(function, (a, b), {})),
     (Selection, _on_selections),
     (Object | Instance | Record | Combination, _on_objects),
     (Matrix, _on_matrices),
@@ -280,26 +286,24 @@ def in_place(function: Callable, a: Any, b: Any) -> Any:
     if isinstance(a, SCALARS):
         return binary(function, a, b)
     if type(a) is List and function is operator.add and type(b) is not Array:
-        items = items_of(b)
-        resized(a).extend(items)
+        call(list.extend, a, b)
         return a
-    if type(a) is Opaque and hasattr(type(a.value), "__len__"):
-        raise Unsupported(f"This changes {describe(a)} in place.")
     method = special(a, f"__i{function.__name__.rstrip('_')}__")
     if method is not MISSING:
         return call(method, a, b)
-    result = binary(function, a, b)
-    if type(a) is Selection:
-        _check_cast(result.get(), dtype_of(a.get()))
+    result, target = binary(function, a, b), a.array if type(a) is Matrix else a
+    if type(target) is Array and type(result) is not Opaque:
+        store(target, data_of(result))
+    elif type(a) is type(result) and isinstance(a, Mutable) and a.origin is None:
+        if type(a) is Selection:
+            _check_cast(result.get(), dtype_of(a.get()))
         a.set(result.get())
-    elif isinstance(a, Array | Matrix) and type(result) is not Foreign:
-        store(a.array if isinstance(a, Matrix) else a, data_of(result))
-    elif (
-        isinstance(a, Mutable | Object | Combination)
-        and bare(a) is a
-        and type(result) is not Array
+    elif isinstance(target, Mutable | Array) and type(result) is not Array:
+        spoil(target, unfit(result if type(result) is Opaque else a, "It changes"))
+    elif type(a) is Object and hasattr(
+        type(a.value), f"__i{function.__name__.rstrip('_')}__"
     ):
-        raise Unsupported(f"This changes {describe(a)} in place.")
+        spoil(a, unfit(a, "It changes in place"))
     else:
         return result
     return a
@@ -312,23 +316,34 @@ def _check_cast(data: Any, dtype: np.dtype) -> None:
 
 def store(target: Array, data: Any) -> None:
     """Write the result of a ufunc to its output."""
+    if target.dtype.kind == "O":
+        call(operator.setitem, target, ..., fresh(data))
+        return
     _check_cast(data, target.dtype)
     if len(shape_of(data)) > target.where.ndim:
         raise Raised(ValueError, "non-broadcastable output operand")
     target.write(target.where, data)
 
 
-def resized(target: List) -> list:
-    """Return a list's content, to change its length; a dummy if it is forgotten."""
-    if target.origin is not None and not current().outside.note_write(
-        target.origin, True
-    ):
-        return []
-    return target.edit()
+def resized(target: List) -> list | None:
+    """Return a list's content, to change its length; None if it is not known."""
+    if target.origin is not None:
+        current().outside.note_resized(target)
+    try:
+        return target.edit()
+    except Memory:
+        return None
 
 
 def unary(function: Callable, a: Any) -> Any:
     """Apply a function of the module `operator` with one operand."""
+    try:
+        return _unary(function, a)
+    except Exception as error:
+        return instead(error, function, (a,), {})
+
+
+def _unary(function: Callable, a: Any) -> Any:
     if type(a) is Traced and function is operator.neg and a.dtype is FLOAT:
         negated = current().builder.scalar("neg", (a.re.ref,))
         return Traced(Real(negated), None, FLOAT, a.python, a.vague)
@@ -338,13 +353,11 @@ def unary(function: Callable, a: Any) -> Any:
         return as_matrix(operate(function, data_of(a)))
     if type(a) is Selection:
         return map_selections(lambda data: operate(function, data), a)
-    if type(a) is Foreign:
-        return foreign.apply(function, (a,), {})
     if is_sparse(a) and function is operator.neg:
         return binary(operator.mul, -1, a)
     if (method := special(a, f"__{function.__name__}__")) is not MISSING:
         return call(method, a)
-    return ask(function, a)
+    raise unfit(a, f"`{function.__name__}` is not compiled for")
 
 
 def truth_of(value: Any) -> bool | Traced:
@@ -358,28 +371,28 @@ def truth_of(value: Any) -> bool | Traced:
         if type(data) is not Traced:
             return bool(data)
         return Traced(truth(data.moved(lambda refs: refs.item())), None, BOOL, True)
-    if isinstance(value, tuple | List | Dict):
-        return bool(value if isinstance(value, tuple) else value.get())
-    if type(value) is Foreign:
-        return bool(value.value)
-    return _truth_of_object(value)
+    if isinstance(value, tuple | List | Dict | Set) or is_mapping(value):
+        return truth_of(call(len, value))
+    if type(value) is Opaque:
+        return value.entries((), BOOL).as_python()
+    return truth_of(_truth_of_object(value))
 
 
 @or_really(bool)
-def _truth_of_object(value: Any) -> bool | Traced:
-    if is_mapping(value):
-        return bool(current().outside.log.read("length", value.value))
+def _truth_of_object(value: Any) -> Any:
     for name in ("__bool__", "__len__"):
         if (method := special(value, name)) is not MISSING:
-            return truth_of(call(method, value))
+            return call(method, value)
+    if is_collection(value):
+        return call(len, value)
     kind = type(value.value) if type(value) is Object else type(value)
     is_sized = hasattr(kind, "__bool__") or hasattr(kind, "__len__")
     if is_sized or not (callable(value) or isinstance(value, _ALWAYS_TRUE)):
-        raise Unsupported(f"It tests the truth of {describe(value)}.")
+        raise unfit(value, "It tests the truth of")
     return True
 
 
-_ALWAYS_TRUE = (Function, Partial, Instance, Object)
+_ALWAYS_TRUE = (Function, Partial, Method, Instance, Object)
 
 
 def negation(test: bool | Traced) -> bool | Traced:
@@ -405,49 +418,60 @@ def disjunction(a: Any, b: Any) -> Any:
 
 def is_same(a: Any, b: Any) -> bool | Traced:
     """Apply ``is``."""
+    if type(b) is Traced or type(b) is Opaque:
+        a, b = b, a
+    if type(a) is Opaque:
+        return truth_of(a)
     if a is None or b is None:
         return a is b
-    if type(b) is Traced:
-        a, b = b, a
     if type(a) is Traced and type(b) is bool and a.python is not None and not a.vague:
-        if a.dtype == BOOL and a.python:
-            return a if b else negation(a)
-        return False
-    if Opaque in (type(a), type(b)):
-        return ask(operator.is_, a, b)
-    # Numbers and the like are copied here, so only that they are no truths is sure.
-    copied = isinstance(a, _COPIED) or isinstance(b, _COPIED)
-    if (copied and bool not in (type(a), type(b))) or any(map(_is_doubtful, (a, b))):
-        raise gap(Refusal("The result of this `is` cannot be known. Use `==`."))
+        return (a if b else negation(a)) if a.dtype == BOOL and a.python else False
+    if type(a) is type(b) is Object:
+        return a.value is b.value
+    # Numbers and the like are copied here, so their identity is not the real one's.
+    for kinds in (SCALARS, *_COPIED):
+        if isinstance(a, kinds) and isinstance(b, kinds):
+            is_sure = type(a) is not Traced and bool in (type(a), type(b))
+            if not is_sure or Traced in (type(a), type(b)):
+                current().approximate("The result of this `is` is guessed. Use `==`.")
+            return a is b or (type(a) is type(b) is str and a == b)
+    if type(a) is type(b) and a is not b and (_is_doubtful(a) or _is_doubtful(b)):
+        return truth_of(Opaque(gap("The result of this `is` depends on a branch.")))
     return a is b
 
 
 def _is_doubtful(value: Any) -> bool:
-    """Tell whether a stand-in is a different object on different branches."""
-    content = value.attributes if isinstance(value, Instance) else value
-    merged = isinstance(content, Mutable) and bool(content.sources)
-    return merged or value is TEXT or type(value) is Traced
+    """Tell whether a stand-in may in truth be another object."""
+    content = value.buffer if type(value) is Array else value
+    content = value.attributes if type(value) is Instance else content
+    return isinstance(content, Mutable) and bool(content.sources)
 
 
-@or_really(lambda item, collection: item in collection)
 def contains(item: Any, collection: Any) -> bool | Traced:
     """Apply ``in``."""
-    if type(item) is Traced and (entries := entries_of(collection)) is not None:
-        collection = tuple(entries)
-    if is_mapping(collection):
-        return (
-            current().outside.get("item", collection.value, real_key(item))
-            is not MISSING
-        )
-    if type(collection) is Dict:
-        return checked_key(item) in collection.get()
+    return truth_of(_contains(collection, item))
+
+
+@or_really(operator.contains)
+def _contains(collection: Any, item: Any) -> Any:
+    if (method := special(collection, "__contains__")) is not MISSING:
+        return call(method, collection, item)
+    if type(item) is not Traced:
+        if is_mapping(collection):
+            value = current().outside.get("item", collection.value, real_key(item))
+            return value if type(value) is Opaque else value is not MISSING
+        if isinstance(collection, Dict | Set):
+            return checked_key(item) in collection.get()
     if isinstance(collection, CONSTANTS) and isinstance(item, CONSTANTS):
         return really(operator.contains, collection, item)
     if type(collection) is Array:
-        return truth_of(call(np.any, binary(operator.eq, collection, item)))
-    if not (
-        isinstance(collection, List | tuple | range | frozenset) or is_set(collection)
+        return call(np.any, binary(operator.eq, collection, item))
+    if type(collection) is str or (
+        type(collection) is Object and is_record(type(collection.value))
     ):
-        raise Unsupported(f"It looks for something in {describe(collection)}.")
-    matches = (_matches(item, x) for x in items_of(collection))
-    return reduce(disjunction, matches, False)
+        raise unfit(collection, "It looks for something in")
+    found: Any = False
+    for x in items_of(collection):
+        if (found := disjunction(found, _matches(item, x))) is True:
+            break
+    return found

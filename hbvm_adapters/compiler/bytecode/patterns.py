@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..refusals import Unsupported
+from ..refusals import Refusal
 from .branches import call
 from .values import END
 
@@ -34,5 +34,5 @@ def fields(count: int, subject: Any, kind: type, names: tuple) -> tuple | None:
         return (subject,)
     names = (*call(getattr, kind, "__match_args__")[:count], *names) if count else names
     if len(set(names)) < max(len(names), count):
-        raise Unsupported("This pattern does not fit its class.")
+        raise Refusal("This pattern does not fit its class.")
     return _found(tuple(call(getattr, subject, x, END) for x in names))

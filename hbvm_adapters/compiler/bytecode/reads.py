@@ -5,23 +5,38 @@ So the log can be replayed on another function, to see if the same trace holds f
 and turned into one flat test that nothing has changed. It keeps no user's object alive.
 """
 
+import marshal
 import weakref
 from collections.abc import Callable, Sequence
 from enum import Enum
 from functools import lru_cache
-from types import CellType, CodeType, FunctionType, MethodType
+from operator import is_, itemgetter
+from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .names import is_library
-from .values import CONSTANTS, MISSING
+from .values import CONSTANTS, MISSING, is_constant, member
+
+PLAIN = {float, int, str, np.float64}
+"""A sequence of these is compared as a whole."""
+# Above this, a comparison in place is worth the cost of borrowing the buffer.
+_SHORT_BYTES = 1024
+_VARIABLES = object.__getattribute__
 
 
-def member(kind: type, name: str) -> Any:
-    """Look a name up in a class, without running anything of the user's."""
-    for base in kind.__mro__:
-        if name in base.__dict__:
-            return base.__dict__[name]
-    return MISSING
+class Recall(NamedTuple):
+    """A value that ``make(results)`` finds among, or builds of, earlier results."""
+
+    make: Callable[[list], Any]
+
+
+class Failure(NamedTuple):
+    """The result of a call that has raised."""
+
+    kind: type[Exception]
+    text: str
 
 
 def _cell(cell: Any, _: None) -> Any:
@@ -31,30 +46,50 @@ def _cell(cell: Any, _: None) -> Any:
         return MISSING
 
 
-def _entries(sequence: Any, _: None) -> tuple:
-    return tuple(sequence)
+def outcome(_: Any, call: tuple) -> Any:
+    """Make the call ``function, args, options``, and return a `Failure` if need be."""
+    function, args, options = call
+    try:
+        with np.errstate(all="ignore"):
+            return function(*args, **options)
+    except Exception as error:
+        return Failure(type(error), str(error))
 
 
-GETTERS: dict[str, Callable[[Any, Any], Any]] = {
-    "constant": lambda _, value: value,
-    "item": lambda mapping, key: dict.get(mapping, key, MISSING),
-    "index": lambda sequence, index: sequence[index],
-    "attribute": lambda holder, name: getattr(holder, name, MISSING),
-    "member": member,
-    "cell": _cell,
-    "type": lambda holder, _: type(holder),
-    "length": lambda holder, _: len(holder),
-    "keys": _entries,
-    "numbers": _entries,
-    "layout": lambda a, _: (a.shape, a.dtype, a.flags.c_contiguous, a.flags.writeable),
-    "bytes": lambda array, _: array.tobytes(),
+def _is_same(collection: Any, items: tuple) -> bool:
+    return len(collection) == len(items) and all(map(is_, collection, items))
+
+
+# Each kind of read, and the test that a holder `h` still gives `v` for the key `k`.
+_KINDS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
+    "constant": (lambda _, value: value, ""),
+    "call": (outcome, ""),
+    "identity": (lambda holder, _: holder, ""),
+    "item": (lambda h, k: dict.get(h, k, MISSING), "get({h}, {k}, MISSING) is {v}"),
+    "index": (lambda h, k: h[k] if -len(h) <= k < len(h) else MISSING, ""),
+    "attribute": (lambda h, k: getattr(h, k, MISSING), ""),
+    "variables": (
+        lambda h, _: _VARIABLES(h, "__dict__"),
+        "variables({h}, None) is {v}",
+    ),
+    "member": (member, "member({h}, {k}) is {v}"),
+    "cell": (_cell, "{h}.cell_contents is {v}"),
+    "type": (lambda h, _: type(h), "type({h}) is {v}"),
+    "length": (lambda h, _: len(h), "len({h}) == {v}"),
+    "items": (lambda h, _: tuple(h), "is_same({h}, {v})"),
+    "objects": (lambda h, _: tuple(h.flat), "is_same({h}.flat, {v})"),
+    "layout": (
+        lambda h, _: (h.shape, h.dtype, h.flags.c_contiguous, h.flags.writeable),
+        "{h}.shape == {v}[0] and {h}.dtype is {v}[1]",
+    ),
+    "bytes": (lambda h, _: h.tobytes(), "{h}.tobytes() == {v}"),
+    "entries": (
+        lambda h, k: h.flat[np.frombuffer(k, np.intp)].tobytes(),
+        "entries({h}, {k}) == {v}",
+    ),
 }
-_SUMMARIES = ("keys", "numbers", "layout", "bytes", "length")
-_CONTAINERS = {tuple, list, dict, CellType, MethodType}
-_INEXACT = (float, complex)
-_THEMSELVES = (CodeType, slice, Enum)
-# Above this, a comparison in place is worth the cost of borrowing the buffer.
-_SHORT_BYTES = 1024
+GETTERS = {how: getter for how, (getter, _) in _KINDS.items()}
+_SUMMARIES = {"length", "layout", "bytes", "entries"}
 
 
 class Read(NamedTuple):
@@ -67,11 +102,11 @@ class Read(NamedTuple):
     holder : int
         The object, by the position of the read that gave it. The function is at 0.
     key
-        What was asked for.
+        What was asked for, or a `Recall` of that.
     signature
         All that the trace may have used of the result.
     test : str
-        An expression that holds while the result is the same; empty if it must be.
+        An expression that holds while the result is the same; empty if not watched.
     """
 
     how: str
@@ -81,81 +116,92 @@ class Read(NamedTuple):
     test: str
 
 
-def _signs(number: Any) -> Any:
-    return repr(number) if isinstance(number, complex) or not number else None
-
-
 def _signature(how: str, value: Any, first: int) -> Any:
-    if how in _SUMMARIES:
-        return repr(value) if how == "numbers" else value
+    """Summarize a result, which was first met at the position `first`."""
     kind = type(value)
-    if kind in _CONTAINERS:
-        return kind, first
-    if issubclass(kind, CONSTANTS):
-        # Zeros of either sign are equal.
-        return kind, value, issubclass(kind, _INEXACT) and _signs(value)
-    if issubclass(kind, type):
-        return weakref.ref(value)
-    if issubclass(kind, _THEMSELVES) or value is MISSING or is_library(value):
-        return (value,)
-    return weakref.ref(kind), first
+    if how in _SUMMARIES:
+        return value
+    if kind is float or kind is str or kind is int:
+        return kind, value.hex() if kind is float else value
+    if how in ("items", "objects"):
+        is_plain = PLAIN.issuperset(map(type, value))
+        return marshal.dumps(value, 2) if is_plain else len(value)
+    if issubclass(kind, type) or (how == "identity" and kind.__weakrefoffset__):
+        return _Identity(value)
+    if how == "identity" or value is MISSING or issubclass(kind, CodeType | Enum):
+        return id(value), value
+    if issubclass(kind, (*CONSTANTS, slice, Failure)):
+        return kind, repr(value)
+    return (id(value), value) if is_library(value) else (_Identity(kind), first)
+
+
+class _Identity(weakref.ref):
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is _Identity and self() is other()
+
+    def __ne__(self, other: Any) -> bool:
+        return not self == other
 
 
 def _test(how: str, holder: Any, key: Any, value: Any) -> str:
-    """Write the test, for a holder `{h}`, a key `{k}` and the earlier result `{v}`."""
-    if how == "item":
-        if value is MISSING:
-            return "{k} not in {h}"
-        return "{h}[{k}] is {v}" if type(holder) is dict else "get({h}, {k}) is {v}"
-    if how in ("attribute", "member"):
-        direct = how == "attribute" or type(value) in (FunctionType, property)
-        if value is not MISSING and key.isidentifier() and direct:
-            return f"{{h}}.{key} is {{v}}"
-        return f"getters[{how!r}]({{h}}, {{k}}) is {{v}}"
-    if how == "bytes":
-        in_place = len(value) > _SHORT_BYTES and holder.flags.c_contiguous
-        return "{v}.startswith({h})" if in_place else "{h}.tobytes() == {v}"
-    return _TESTS[how]
-
-
-_TESTS = {
-    "index": "{h}[{k}] is {v}",
-    "cell": "{h}.cell_contents is {v}",
-    "type": "type({h}) is {v}",
-    "length": "len({h}) == {v}",
-    "keys": "tuple({h}) == {v}",
-    "numbers": "tuple({h}) == {v}",
-    "layout": "{h}.shape == {v}[0]",
-}
+    is_there = value is not MISSING
+    if how == "index" or (how == "item" and is_there and type(holder) is dict):
+        return "{h}[{k}] is {v}" if is_there else "index({h}, {k}) is {v}"
+    if how == "attribute" or (how == "member" and type(value) is FunctionType):
+        is_direct = is_there and key.isidentifier()
+        return f"{{h}}.{key} is {{v}}" if is_direct else "attribute({h}, {k}) is {v}"
+    if how == "variables" and type(holder).__getattribute__ is _VARIABLES:
+        return "{h}.__dict__ is {v}"
+    if how == "bytes" and len(value) > _SHORT_BYTES and holder.flags.c_contiguous:
+        return "{v}.startswith({h})"
+    return _KINDS[how][1]
 
 
 class Log:
-    """The reads so far, and their results."""
+    """The reads so far, and their results. New reads are watched while `watches`."""
 
     def __init__(self, function: Any) -> None:
         self.reads = [Read("constant", 0, None, _signature("", function, 0), "")]
-        self.results = [function]
+        self.results, self.watches = [function], True
         self._positions = {id(function): 0}
         self._known: dict[tuple, Any] = {}
 
     def read(self, how: str, holder: Any, key: Any = None, watch: bool = True) -> Any:
         """Look at an object. Without `watch`, the result is trusted during a run."""
+        watch = watch and self.watches
         known = how, id(holder), key, watch
-        if known in self._known:
-            return self._known[known]
-        if id(holder) not in self._positions:
-            self._add(Read("constant", 0, holder, None, ""), holder)
-        value = self._known[known] = GETTERS[how](holder, key)
-        first = self._positions.get(id(value), len(self.results))
-        test = _test(how, holder, key, value) if watch else ""
-        signature = _signature(how, value, first)
-        self._add(Read(how, self._positions[id(holder)], key, signature, test), value)
-        return value
+        if known not in self._known:
+            position = self.position(holder)
+            value = self._known[known] = GETTERS[how](holder, key)
+            test = _test(how, holder, key, value) if watch else ""
+            self._add(how, position, self._recalled(key), test, value)
+        return self._known[known]
 
-    def _add(self, read: Read, value: Any) -> None:
-        self._positions.setdefault(id(value), len(self.results))
-        self.reads.append(read)
+    def call(self, call: Recall) -> Any:
+        """Really make a call, as every replay will."""
+        self._add("call", 0, call, "", outcome(None, call.make(self.results)))
+        return self.results[-1]
+
+    def position(self, value: Any) -> int:
+        """Return where an object is among the results."""
+        if id(value) not in self._positions:
+            self._add("constant", 0, value, "", value)
+        return self._positions[id(value)]
+
+    def _recalled(self, key: Any) -> Any:
+        if type(key) is tuple:
+            keys = list(map(self._recalled, key))
+            return Recall(lambda results: tuple(_key(x, results) for x in keys))
+        return key if is_constant(key) else Recall(itemgetter(self.position(key)))
+
+    def _add(self, how: str, holder: int, key: Any, test: str, value: Any) -> None:
+        first = self._positions.setdefault(id(value), len(self.results))
+        self.reads.append(Read(how, holder, key, _signature(how, value, first), test))
         self.results.append(value)
+
+
+def _key(key: Any, results: list) -> Any:
+    return key.make(results) if type(key) is Recall else key
 
 
 def replay(reads: Sequence[Read], function: Any) -> list | None:
@@ -164,6 +210,8 @@ def replay(reads: Sequence[Read], function: Any) -> list | None:
     if _signature("", function, 0) != reads[0].signature:
         return None
     for how, holder, key, signature, _ in reads[1:]:
+        if type(key) is Recall:
+            key = key.make(results)
         value = GETTERS[how](results[holder], key)
         first = positions.setdefault(id(value), len(results))
         if how != "constant" and _signature(how, value, first) != signature:
@@ -172,11 +220,10 @@ def replay(reads: Sequence[Read], function: Any) -> list | None:
     return results
 
 
-def guard_maker(
-    reads: Sequence[Read],
-) -> Callable[[list, Sequence], Callable[[], bool]]:
-    """Return what makes the test that nothing changed, from results and reads."""
-    return _guard_maker(tuple((read.holder, read.test) for read in reads))
+def guard_maker(reads: Sequence[Read]) -> Callable[[list], Callable[[], bool]]:
+    """Return what makes, from the results of reads, the test that nothing changed."""
+    make = _guard_maker(tuple((read.holder, read.test) for read in reads))
+    return lambda results: make(results, reads)
 
 
 @lru_cache(maxsize=128)
@@ -187,7 +234,7 @@ def _guard_maker(tests: tuple[tuple[int, str], ...]) -> Any:
         if test:
             terms.append(test.format(h=f"v{holder}", k=f"k{i}", v=f"v{i}"))
             lines |= {f"v{j}": f"results[{j}]" for j in (holder, i)}
-            lines |= {f"k{i}": f"reads[{i}].key"} if "{k}" in test else {}
+            lines |= {f"k{i}": f"key(reads[{i}].key, results)"} if "{k}" in test else {}
     bindings = "".join(f"    {name} = {value}\n" for name, value in lines.items())
     text = (
         f"def make(results, reads):\n{bindings}"
@@ -196,6 +243,8 @@ def _guard_maker(tests: tuple[tuple[int, str], ...]) -> Any:
         "        except Exception:\n            return False\n"
         "    return unchanged\n"
     )
-    namespace = {"getters": GETTERS, "get": dict.get}
+    namespace: dict[str, Any] = {"get": dict.get, "is_same": _is_same, "key": _key}
+    namespace |= {x: f for x, f in GETTERS.items() if x not in ("type", "bytes")}
+    namespace["MISSING"] = MISSING
     exec(compile(text, "<guard>", "exec"), namespace)
     return namespace["make"]

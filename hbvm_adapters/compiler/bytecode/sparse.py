@@ -12,7 +12,7 @@ import numpy as np
 from ..arithmetic.products import sparse_product
 from ..arithmetic.traced import Data, Traced, shape_of
 from ..arithmetic.ufuncs import add, divide, multiply, really
-from ..refusals import Unsupported
+from ..refusals import Refusal
 from .values import SCALARS, Matrix, Object, data_of, fresh, plain
 
 
@@ -84,6 +84,6 @@ def operate(function: Callable, a: Any, b: Any) -> Any:
         )
         if is_product and shape_of(dense := data_of(other)):
             return fresh(sparse.times(dense, transposed=other is a))
-    raise Unsupported(
+    raise Refusal(
         "Sparse matrices are compiled only in sums, multiples and products with arrays."
     )

@@ -5,9 +5,10 @@ Whatever can change is a `Mutable`, whose content depends on the branch.
 """
 
 import enum
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from types import CodeType
+from types import CodeType, EllipsisType, NoneType
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,10 @@ from ..arithmetic.traced import (
     lift,
     settled,
 )
-from ..graph.nodes import ONE
-from ..refusals import Aliased, Raised, Refusal, Unsupported
-from .branches import OUTSIDE_BIT, current
-from .names import is_inert
+from ..graph.nodes import ZERO
+from ..refusals import Aliased, Raised, Refusal, Stop
+from .branches import OUTSIDE_BIT, call, current
+from .names import DESCRIPTORS, is_inert, is_library, is_record
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Marker:
 
 MISSING = Marker("no value")
 END = Marker("the end of an iteration")
-TEXT = Marker("a string that depends on the state")
+_MOST_OPAQUE = 4096
 
 
 class Deferred:
@@ -57,7 +58,7 @@ class Deferred:
 class Unknown(Deferred):
     """A content that must not be read."""
 
-    def __init__(self, refusal: Callable[[], Refusal]) -> None:
+    def __init__(self, refusal: Callable[[], Stop]) -> None:
         self._refusal = refusal
 
     def value(self) -> Any:
@@ -84,14 +85,16 @@ class Mutable:
         That branch.
     origin
         Where the user's own object is, if this stands for one.
+    is_copy : bool
+        Whether this stands for the result of a real call, which others may hold too.
     sources, derived : tuple of Mutable
         The objects that this may in truth be, and those that may be this.
     """
 
-    __slots__ = ("bit", "derived", "initial", "origin", "sources")
+    __slots__ = ("bit", "derived", "initial", "is_copy", "origin", "sources")
 
     def __init__(self, content: Any, origin: Any = None) -> None:
-        self.initial, self.origin = content, origin
+        self.initial, self.origin, self.is_copy = content, origin, False
         self.bit = current().branch.bit if origin is None else OUTSIDE_BIT
         self.sources: tuple[Mutable, ...] = ()
         self.derived: tuple[Mutable, ...] = ()
@@ -104,11 +107,10 @@ class Mutable:
     def set(self, content: Any) -> None:
         """Replace the content on this branch, with one that nothing else holds."""
         trace = current()
-        trace.writes += 1
-        if self.origin is not None:
-            trace.outside.note_write(
-                self.origin, type(self) is Cell and _varies(content)
-            )
+        if self.origin is not None and type(self) is Cell:
+            trace.outside.note_variable(self, content)
+        elif self.is_copy:
+            trace.approximate("It writes to what a call has given.")
         if self.sources or self.derived:
             self._spoil_aliases()
         if self.bit == trace.branch.bit:
@@ -116,6 +118,11 @@ class Mutable:
         else:
             trace.branch.heap[self] = content
             trace.branch.owned.add(self)
+
+    @property
+    def is_untouched(self) -> bool:
+        """Whether this is one of the user's objects, to which nothing is written."""
+        return self.origin is not None and self.origin not in current().outside.written
 
     def edit(self) -> Any:
         """Return the content on this branch, to be changed in place."""
@@ -140,14 +147,6 @@ class Mutable:
             raise Aliased("It writes to what may be an object outside the function.")
         for alias in _closure(sources, lambda x: x.derived) - {self}:
             heap[alias] = STALE
-
-
-def _varies(value: Any) -> bool:
-    """Tell whether a value that is stored, or that it is, may depend on the state."""
-    if current().branch.condition.holds != ONE:
-        return True
-    content = value.buffer.get() if type(value) is Array else value
-    return not isinstance(content, (*CONSTANTS, np.ndarray, Object))
 
 
 def _closure(start: Iterable[Mutable], links: Callable) -> set[Mutable]:
@@ -188,8 +187,14 @@ class Dict(Mutable):
         self.kind, self.factory = kind, factory
 
 
+class Set(Mutable):
+    """A set that the function has made; its content is one."""
+
+    __slots__ = ()
+
+
 class Buffer(Mutable):
-    """The memory of arrays; its content is data with one axis."""
+    """The memory of arrays; its content is data, or stand-ins, along one axis."""
 
     __slots__ = ()
 
@@ -206,19 +211,17 @@ class Array:
     dtype : dtype
     ordered : bool
         Whether the real memory is surely in the order of the buffer.
+    bit : int
+        The branch that made this view.
     """
 
-    __slots__ = ("buffer", "dtype", "ordered", "where")
+    __slots__ = ("bit", "buffer", "dtype", "ordered", "where")
 
     def __init__(
         self, buffer: Buffer, where: np.ndarray, dtype: np.dtype, ordered: bool
     ) -> None:
-        self.buffer, self.where, self.dtype, self.ordered = (
-            buffer,
-            where,
-            dtype,
-            ordered,
-        )
+        self.buffer, self.where, self.dtype = buffer, where, dtype
+        self.ordered, self.bit = ordered, current().branch.bit
 
     @staticmethod
     def of(data: Data, ordered: bool = False) -> "Array":
@@ -227,8 +230,6 @@ class Array:
             flat = data.moved(np.ndarray.flatten)
         else:
             data = np.asarray(data)
-            if data.dtype.kind == "O":
-                raise Refusal("Arrays of objects are not compiled. Use floats.")
             flat = data.flatten()
         where = np.arange(flat.size).reshape(data.shape)
         return Array(Buffer(flat), where, data.dtype, ordered or where.ndim < 2)
@@ -239,6 +240,10 @@ class Array:
 
     def read(self, where: Any = None) -> Data:
         """Return the entries at these positions in the buffer, or else all."""
+        if self.buffer.is_untouched:
+            few = current().outside.few(self, self.where if where is None else where)
+            if few is not None:
+                return few if where is None else few[()]
         content = self.buffer.get()
         if where is None:
             where = self.where
@@ -256,12 +261,17 @@ class Array:
         """Assign to the entries at these positions in the buffer."""
         if not self.where.flags.writeable:
             raise Raised(ValueError, "assignment destination is read-only")
+        if self.buffer.origin is not None:
+            current().outside.note_entries(self.buffer, where)
+        if self.dtype.kind == "O":
+            self.buffer.edit()[where] = data
+            return
+        if type(data) is Opaque:
+            data = data.entries(np.shape(where), self.dtype)
         content = self.buffer.get()
         vague = getattr(content, "vague", False)
         if vague and dtype_of(data).kind not in "biu":
             raise Refusal("Whether this array holds integers depends on a branch.")
-        if self.buffer.origin is not None:
-            current().outside.note_entries(self.buffer, where)
         data = cast(data, self.dtype)
         if type(data) is not Traced and type(content) is not Traced:
             self.buffer.edit()[where] = data
@@ -320,30 +330,33 @@ class Object:
     value: Any
     watched: bool = True
 
+    # As a key of a dictionary, this acts as the object does.
+    def __hash__(self) -> int:
+        return hash(self.value)
 
-@dataclass(eq=False)
+    def __eq__(self, other: object) -> bool:
+        return type(other) is Object and (self.value,) == (other.value,)
+
+
 class Opaque:
-    """An object that is only ever used for real.
+    """A value that is not known, and the reason.
 
-    Attributes
-    ----------
-    value
-    slot : int or None
-        Its place on the tape, if it is a result.
-    is_spent : bool
-        Whether it is an iterator whose items have all been taken.
+    Whatever is made of it is opaque too. It ends the trace only if it reaches the
+    slopes, or a branch that they depend on.
     """
 
-    value: Any
-    slot: int | None = None
-    is_spent: bool = False
+    def __init__(self, refusal: Refusal) -> None:
+        self.refusal: Refusal = current().placed(refusal)
 
-
-@dataclass(eq=False)
-class Foreign:
-    """One of JAX's objects, which is used as it is."""
-
-    value: Any
+    def entries(self, shape: tuple[int, ...], dtype: np.dtype) -> Traced:
+        """Return numbers of the graph to stand for this."""
+        trace = current()
+        trace.obstacles.append(self.refusal)
+        # The entries of a long log are not told apart.
+        size = min(math.prod(shape), _MOST_OPAQUE) or 1
+        refs = trace.builder.loop("opaque", (ZERO,), len(trace.obstacles) - 1, size)
+        re, im = (Real(refs).moved(lambda r: np.resize(r, shape)) for _ in range(2))
+        return Traced(re, im if dtype.kind == "c" else None, dtype)
 
 
 @dataclass(eq=False)
@@ -369,6 +382,7 @@ class Partial:
     function: Any
     args: tuple
     options: dict = field(default_factory=dict)
+    is_method: bool = True
 
 
 @dataclass(eq=False)
@@ -386,42 +400,56 @@ class Builtin:
     run: Callable
 
 
-@dataclass(eq=False)
-class Error:
-    """An exception."""
-
-    raised: Raised
-
-
 SCALARS = (Traced, *NUMBERS)
-CONSTANTS = (*NUMBERS, str, bytes, type(None), type(...), range, np.dtype, frozenset)
+CONSTANTS = (*NUMBERS, str, bytes, range, np.dtype, frozenset, NoneType, EllipsisType)
 """The types that stand for themselves and never change."""
+
+
+def is_constant(value: Any) -> bool:
+    """Tell whether this is a number, a string or the like, and not of a subclass."""
+    kind, modules = type(value), ("builtins", "numpy", "numpy.dtypes")
+    return value is NotImplemented or (
+        issubclass(kind, CONSTANTS) and kind.__module__ in modules
+    )
+
+
+def objects(items: Iterable, shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array of stand-ins."""
+    return np.fromiter(items, object, math.prod(shape)).reshape(shape)
 
 
 def fresh(value: Any) -> Any:
     """Return a stand-in for what a library has just made."""
     kind = type(value)
+    if kind is np.ndarray and value.dtype.kind == "O":
+        return Array.of(objects(map(fresh, value.flat), value.shape))
     if kind is np.ndarray or (kind is Traced and value.ndim):
         return Array.of(value)
-    if kind is list:
-        return List([fresh(item) for item in value])
-    if isinstance(value, tuple) and kind is not Record:
+    if is_constant(value) or kind in (Traced, Array, slice):
+        return value
+    if kind in (list, dict, set):
+        if kind is dict:
+            return Dict({fresh(key): fresh(item) for key, item in value.items()})
+        return (List if kind is list else Set)(kind(map(fresh, value)))
+    if isinstance(value, tuple):
         items = map(fresh, value)
         return tuple(items) if kind is tuple else Record.of(kind, items)
     if kind is np.matrix:
         return Matrix(Array.of(value))
-    if isinstance(value, (*CONSTANTS, slice, type)) or kind.__module__.startswith(
-        __package__.rpartition(".")[0]
-    ):
-        return value
-    return Object(value, watched=False)
+    is_itself = isinstance(value, type) or is_library(value)
+    return value if is_itself else Object(value, watched=False)
 
 
 def plain(value: Any) -> Any:
     """Return what a library can take for a stand-in: data, or sequences of them."""
     kind = type(value)
     if kind is Array:
-        return value.read()
+        if value.dtype.kind != "O":
+            return value.read()
+        current().approximate("It computes with an array of objects.")
+        return as_data(plain(tuple(value.read().flat)))[
+            np.arange(value.where.size).reshape(value.where.shape)
+        ]
     if kind is List:
         return [plain(item) for item in value.get()]
     if isinstance(value, tuple):
@@ -432,7 +460,37 @@ def plain(value: Any) -> Any:
         return bare(value)
     if kind is Object and is_inert(value.value):
         return current().outside.frozen(value)
-    raise Unsupported(f"This cannot take {describe(value)}.")
+    if (method := special(value, "__array__")) is not MISSING:
+        return plain(call(method, value))
+    raise unfit(value, "This cannot take")
+
+
+def special(value: Any, name: str) -> Any:
+    """Return a method such as ``__add__`` of an object's class, or `MISSING`.
+
+    Those of built-in classes, and of tables and the like, are not followed.
+    """
+    if not isinstance(value, Object | Instance | Record):
+        return MISSING
+    kind = class_of(value)
+    if is_record(kind) or isinstance(member(kind, name), DESCRIPTORS):
+        return MISSING
+    return current().outside.get("member", kind, name)
+
+
+def member(kind: type, name: str) -> Any:
+    """Look a name up in a class, without running anything of the user's."""
+    for base in kind.__mro__:
+        if name in base.__dict__:
+            return base.__dict__[name]
+    return MISSING
+
+
+def class_of(value: "Object | Instance | Record") -> type:
+    """Return the class of an object."""
+    if isinstance(value, Object):
+        return current().outside.log.read("type", value.value, watch=value.watched)
+    return value.kind
 
 
 def data_of(value: Any) -> Data:
@@ -440,8 +498,8 @@ def data_of(value: Any) -> Data:
     if isinstance(value, SCALARS):
         return value
     data = as_data(plain(value.array if type(value) is Matrix else value))
-    if not isinstance(data, (np.ndarray, *SCALARS)):
-        raise Unsupported(f"Numbers are needed in place of {describe(value)}.")
+    if not isinstance(data, (np.ndarray, *SCALARS)) or dtype_of(data).kind == "O":
+        raise unfit(value, "Numbers are needed in place of")
     return data
 
 
@@ -452,6 +510,13 @@ def is_traced(value: Any) -> bool:
     return type(value) is Traced
 
 
+def unfit(value: Any, start: str) -> Refusal:
+    """Return the refusal of a stand-in, in a sentence that has this start."""
+    if type(value) is Opaque:
+        return value.refusal
+    return Refusal(f"{start} {describe(value)}.")
+
+
 def describe(value: Any) -> str:
     """Name a stand-in for a message."""
     if isinstance(value, Selection):
@@ -459,20 +524,16 @@ def describe(value: Any) -> str:
             "entries picked by a mask that depends on the state; use "
             "`np.where(mask, a, b)` in place of indexing"
         )
-    if isinstance(value, Marker):
-        return value.name
     if isinstance(value, Traced):
         return "a number that depends on the state or on t"
-    kind = getattr(value, "kind", None) if isinstance(value, Instance) else None
-    kind = kind or type(
-        value.value if isinstance(value, Object | Opaque | Foreign) else value
-    )
-    return "None" if value is None else f"an object of type `{kind.__name__}`"
+    kind = type(value.value if type(value) is Object else value)
+    name = (value.kind if type(value) is Instance else kind).__name__
+    return "None" if value is None else f"an object of type `{name}`"
 
 
 def bare(value: Any) -> Any:
     """Return the number or the string that a member of an enumeration also is."""
-    if type(value) is Object and isinstance(value.value, enum.Enum):
+    if type(value) is Object and issubclass(type(value.value), enum.Enum):
         for kind in (int, float, str):
             if isinstance(value.value, kind) and type(value.value.value) is kind:
                 return value.value.value

@@ -8,7 +8,7 @@ from . import (  # noqa: F401
     arrays,
     builtin,
     elementwise,
-    equivalents,
+    iterators,
     linalg,
     linear,
     reductions,
@@ -17,10 +17,10 @@ from . import (  # noqa: F401
     standard,
     tables,
 )
-from .dispatch import call_function, call_method, call_slot, knows, owns
+from .dispatch import call_function, call_method, call_slot, imitates
 from .mapping import map_entries, vectorized
 
 __all__ = [
-    "call_function", "call_method", "call_slot", "knows", "map_entries", "owns",
+    "call_function", "call_method", "call_slot", "imitates", "map_entries",
     "vectorized",
 ]  # fmt: skip

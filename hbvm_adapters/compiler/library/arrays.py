@@ -1,5 +1,6 @@
 """Making and converting arrays, and their methods."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +21,6 @@ from ..arithmetic.traced import (
     shape_of,
 )
 from ..arithmetic.ufuncs import add, divide, multiply, really, subtract
-from ..bytecode.attributes import QUIET
 from ..bytecode.branches import call, current
 from ..bytecode.indexing import get_item, set_item
 from ..bytecode.iteration import Stream, items_of, stream
@@ -29,14 +29,21 @@ from ..bytecode.values import (
     END,
     SCALARS,
     Array,
+    Dict,
+    Function,
+    Instance,
     List,
     Matrix,
+    Object,
+    Partial,
+    class_of,
     data_of,
     describe,
     fresh,
+    objects,
     plain,
 )
-from ..refusals import Raised, Refusal, Unsupported
+from ..refusals import Raised, Refusal, gap
 from .builtin import by_type
 from .registry import ON_DATA, ON_VALUES, on_data, on_values
 
@@ -47,16 +54,39 @@ def as_array(value: Any) -> Array:
     """Convert as ``np.asarray`` does."""
     if isinstance(value, Array | Matrix):
         return value.array if isinstance(value, Matrix) else value
+    if _holds_objects(value):
+        return _of_objects(value)
     return Array.of(data_of(value), ordered=isinstance(value, SCALARS))
 
 
 def _dtype(value: Any) -> np.dtype:
-    dtype = really(np.dtype, plain(value))
-    if dtype.kind != "O":
-        return dtype
-    if not current().insist:
-        raise Unsupported("Arrays of objects are not compiled. Use floats.")
-    return FLOAT
+    return really(np.dtype, plain(value))
+
+
+def _of_objects(value: Any) -> Array:
+    """Return a new array of objects, with an axis for each depth of even sequences."""
+    shape: tuple[int, ...] = ()
+    items = [value]
+    while items and all(
+        isinstance(x, List | tuple) or (type(x) is Array and x.where.ndim)
+        for x in items
+    ):
+        rows = list(map(items_of, items))
+        if len(set(map(len, rows))) > 1:
+            break
+        shape, items = (*shape, len(rows[0])), [x for row in rows for x in row]
+    return Array.of(objects(items, shape))
+
+
+def _holds_objects(value: Any) -> bool:
+    if isinstance(value, List | tuple):
+        return any(map(_holds_objects, items_of(value)))
+    if type(value) is Array:
+        return value.dtype.kind == "O"
+    if isinstance(value, Object | Instance):
+        hooks = ("__array__", "__len__", "__float__")
+        return not any(hasattr(class_of(value), name) for name in hooks)
+    return value is None or isinstance(value, Function | Partial | Dict)
 
 
 def _is_vague(array: Array) -> bool:
@@ -74,7 +104,7 @@ def _array(
     like: Any = None,
 ) -> Array:
     if order not in (None, "C", "K") and len(shape_of(data_of(object))) > 1:
-        raise Unsupported("Only arrays in C order are compiled.")
+        raise Refusal("Only arrays in C order are compiled.")
     is_array = isinstance(object, Array | Matrix)
     if (
         is_array
@@ -85,6 +115,8 @@ def _array(
         if order == "C" or (dtype is not None and _is_vague(source)):
             array = Array.of(cast(source.read(), source.dtype), True)
             array.buffer.may_be(source.buffer)
+    elif _holds_objects(object) if dtype is None else _dtype(dtype).kind == "O":
+        array = _of_objects(object)
     else:
         data = data_of(object)
         if dtype is not None:
@@ -150,6 +182,9 @@ def _full(
         array = array.view(array.where.reshape(array.where.shape[::-1]).T)
         set_item(array, ..., fill_value)
         return array
+    if _holds_objects(fill_value) if dtype is None else _dtype(dtype).kind == "O":
+        size = really(np.empty, plain(shape), bool)
+        return Array.of(objects([fill_value] * size.size, size.shape))
     data = data_of(fill_value)
     data = data if dtype is None else cast(data, _dtype(dtype))
     if type(data) is not Traced:
@@ -169,7 +204,7 @@ def _full_like(
 ) -> Any:
     like = as_array(a)
     if order not in ("K", "C"):
-        raise Unsupported("Only arrays in C order are compiled.")
+        raise Refusal("Only arrays in C order are compiled.")
     shape = like.where.shape if shape is None else shape
     array = _full(shape, fill_value, like.dtype if dtype is None else dtype)
     array.ordered = array.where.ndim < 2 or (
@@ -228,7 +263,7 @@ for _kind in {np.dtype(char).type for char in "?bhilqBHILQfdFD"}:
 @on_data("numpy")
 def _linspace(start: Data, stop: Data, num: int = 50, endpoint: bool = True) -> Data:
     if shape_of(start) or shape_of(stop) or type(num) is Traced or num < 2:
-        raise Unsupported("`np.linspace` is compiled only between two numbers.")
+        raise Refusal("`np.linspace` is compiled only between two numbers.")
     step = divide(subtract(stop, start), float(num - endpoint))
     points = add(multiply(np.arange(float(num)), step), start)
     return ON_DATA["numpy.append"](points[:-1], stop) if endpoint else points
@@ -242,7 +277,7 @@ def _query(function: Callable, *args: Any) -> Any:
             return plain(value)
         array = as_array(value)
         if _is_vague(array) and function is np.result_type:
-            raise Unsupported("The type of this array depends on a branch.")
+            raise Refusal("The type of this array depends on a branch.")
         return np.broadcast_to(np.zeros((), array.dtype), array.where.shape)
 
     return really(function, *map(dummy, args))
@@ -261,8 +296,8 @@ def _isscalar(element: Any) -> bool:
 @numpy()
 def _errstate(**settings: Any) -> Any:
     if not {"ignore", "warn", None} >= {*settings.values()}:
-        current().effect("sets how NumPy treats errors")
-    return QUIET
+        current().effect("It sets how NumPy treats errors.")
+    return call(contextlib.nullcontext)
 
 
 def _part(name: str, val: Any) -> Any:
@@ -319,8 +354,10 @@ def _astype(array: Any, dtype: Any, *, copy: bool = True) -> Any:
 
 
 def _python_numbers(data: Data) -> Any:
-    if type(data) is not Traced:
+    if isinstance(data, np.ndarray | np.generic) and data.dtype.kind != "O":
         return fresh(data.tolist())
+    if not isinstance(data, np.ndarray | Traced):
+        return data
     return List(list(map(_python_numbers, data))) if data.ndim else data.as_python()
 
 
@@ -357,7 +394,7 @@ def _reinterpreted(array: Array, dtype: Any = None) -> Array:
         return array.view(array.where)
     data = lift(array.read())
     if {target, array.dtype} != {FLOAT, COMPLEX} or data.vague:
-        raise Unsupported("`view` is compiled only between float64 and complex128.")
+        raise Refusal("`view` is compiled only between float64 and complex128.")
     if data.im is None:
         data = Traced(data[..., ::2].re, data[..., 1::2].re, COMPLEX)
     else:
@@ -394,7 +431,7 @@ _METHODS: dict[str, Callable] = {
     ),
 }
 _LIKE_FUNCTIONS = [
-    "all", "any", "argmax", "argmin", "argsort", "cumprod", "cumsum", "diagonal", "dot",
+    "all", "any", "argmax", "argmin", "cumprod", "cumsum", "diagonal", "dot",
     "max", "mean", "min", "nonzero", "prod", "ravel", "repeat", "round", "searchsorted",
     "squeeze", "std", "sum", "swapaxes", "take", "trace", "var",
 ]  # fmt: skip
@@ -406,4 +443,4 @@ def call_method(owner: Any, name: str, args: tuple, options: dict) -> Any:
         return _METHODS[name](owner, *args, **options)
     if name in _LIKE_FUNCTIONS:
         return call(getattr(np, name), owner, *args, **options)
-    raise Unsupported(f"The method `{name}` of {describe(owner)} is not compiled.")
+    raise gap(f"The method `{name}` of {describe(owner)} is not compiled.")

@@ -1,60 +1,60 @@
 """Python's built-in functions."""
 
-import abc
-import enum
 import operator
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from functools import partial, reduce
-from types import FunctionType
-from typing import Any, get_args
+from types import FunctionType, MethodType
+from typing import Any
 
 import numpy as np
 
 from ..arithmetic.real import fail_where
 from ..arithmetic.traced import PYTHON_KINDS, Traced, lift
 from ..arithmetic.ufuncs import really
-from ..bytecode import attributes, indexing, operators
+from ..bytecode import attributes, operators
 from ..bytecode.branches import call, current
+from ..bytecode.fallback import is_exportable
 from ..bytecode.iteration import (
-    Perhaps,
+    Conditional,
     Stream,
     TracedRange,
     checked_key,
     entries_of,
+    is_collection,
     is_mapping,
-    is_queue,
-    is_set,
     items_of,
-    special,
-    stream,
 )
 from ..bytecode.merging import pick
-from ..bytecode.operators import binary, conjunction, disjunction, truth_of
+from ..bytecode.names import is_library
+from ..bytecode.operators import binary, truth_of
 from ..bytecode.values import (
     CONSTANTS,
     END,
     MISSING,
     SCALARS,
-    TEXT,
     Array,
     Builtin,
     Cell,
     Dict,
-    Foreign,
     Function,
     Instance,
     List,
     Matrix,
+    Method,
     Object,
+    Opaque,
     Partial,
     Record,
     Selection,
-    describe,
+    Set,
+    class_of,
+    member,
     plain,
+    special,
+    unfit,
 )
-from ..refusals import Raised, Refusal, Unsupported, gap
-from .equivalents import extreme
+from ..refusals import Memory, Raised, Refusal, gap
 from .registry import ON_VALUES, on_values
 
 builtin = partial(on_values, "builtins")
@@ -66,26 +66,23 @@ _LONGEST_SORT = 64
 def _len(value: Any) -> Any:
     if isinstance(value, Array | Matrix):
         return really(len, (value.array if isinstance(value, Matrix) else value).where)
-    if type(value) is List and value.origin is not None:
-        return current().outside.length(value)
-    if isinstance(value, List | Dict):
+    if type(value) is List and value.is_untouched:
+        return current().outside.log.read("length", current().outside.real(value))
+    if isinstance(value, List | Dict | Set):
         return len(value.get())
-    if isinstance(value, (*CONSTANTS, tuple, Foreign)):
-        return really(len, value.value if type(value) is Foreign else value)
+    if isinstance(value, (*CONSTANTS, tuple)):
+        return really(len, value)
     if type(value) is Traced:
         raise Raised(TypeError, "a number has no len()")
     if type(value) is Selection:
         return call(int, call(np.sum, Array.of(value.mask)))
-    if (
-        is_mapping(value)
-        or is_set(value)
-        or is_queue(value)
-        or type(value) is enum.EnumMeta
-    ):
-        return len(items_of(value))
-    if (method := special(value, "__len__")) is MISSING:
-        raise gap(Unsupported(f"`len` is not compiled for {describe(value)}."))
-    return call(method, value)
+    if (method := special(value, "__len__")) is not MISSING:
+        return call(method, value)
+    if is_mapping(value) or is_collection(value):
+        if current().outside.is_written(value.value):
+            raise Memory
+        return current().outside.log.read("length", value.value)
+    raise gap(unfit(value, "`len` is not compiled for"))
 
 
 @on_values("builtins", "range numba.prange")
@@ -95,12 +92,12 @@ def _range(*args: Any) -> Any:
         return really(range, *ends)
     start, stop, step = (0, *ends, 1) if len(ends) == 1 else (*ends, 1)[:3]
     if type(step) is Traced or any(lift(x).dtype.kind not in "iu" for x in ends):
-        raise Unsupported("Only the integer ends of a range may depend on the state.")
+        raise Refusal("Only the integer ends of a range may depend on the state.")
     start, stop = call(int, start), call(int, stop)
 
-    def at(position: int) -> Perhaps:
+    def at(position: int) -> Conditional:
         item = binary(operator.add, start, position * step)
-        return Perhaps(
+        return Conditional(
             item, binary(operator.lt if step > 0 else operator.gt, item, stop).re
         )
 
@@ -108,58 +105,14 @@ def _range(*args: Any) -> Any:
 
 
 @builtin()
-def _enumerate(iterable: Any, start: Any = 0) -> Stream:
-    items = stream(iterable)
-
-    def at(position: int) -> Any:
-        item = items.next()
-        return END if item is END else (binary(operator.add, start, position), item)
-
-    return Stream(at)
-
-
-@builtin()
-def _zip(*iterables: Any, strict: bool = False) -> Stream:
-    streams = list(map(stream, iterables))
-
-    def at(_: int) -> Any:
-        items: list = []
-        for source in streams:
-            if (item := source.next()) is END:
-                if strict and (items or any(x.next() is not END for x in streams[1:])):
-                    raise Raised(ValueError, "zip() arguments differ in length")
-                return END
-            items.append(item)
-        return tuple(items) if items else END
-
-    return Stream(at)
-
-
-@builtin()
-def _map(function: Any, *iterables: Any) -> Stream:
-    rows = _zip(*iterables)
-    return Stream(lambda _: END if (x := rows.next()) is END else call(function, *x))
-
-
-@builtin()
-def _reversed(sequence: Any) -> Stream:
-    length = _len(sequence)
-    if entries_of(sequence) is not None:
-        sequence = tuple(items_of(sequence))
-    return Stream(
-        lambda i: indexing.get_item(sequence, length - 1 - i) if i < length else END
-    )
-
-
-@builtin()
-def _next(iterator: Stream, default: Any = MISSING) -> Any:
-    return iterator.next_or(default)
-
-
-@builtin()
 def _dict(source: Any = (), /, **options: Any) -> Dict:
     entries = entries_of(source)
-    if entries is None:
+    if entries is None and special(source, "keys") is not MISSING:
+        keys = items_of(call(special(source, "keys"), source))
+        entries = {checked_key(k): call(operator.getitem, source, k) for k in keys}
+    elif entries is None and type(source) is Object and hasattr(source.value, "keys"):
+        raise unfit(source, "`dict` is not compiled for")
+    elif entries is None:
         entries = {checked_key(k): x for k, x in map(items_of, items_of(source))}
     return Dict(entries | options)
 
@@ -217,6 +170,13 @@ def _either(test: Any, yes: Any, no: Any) -> Any:
     return pick(test.re, yes, no) if isinstance(test, Traced) else yes if test else no
 
 
+def _by_branches(beats: Callable, best: Any, *items: Any) -> Any:
+    for item in items:
+        if beats(item, best):
+            best = item
+    return best
+
+
 def _extreme(
     beats: Callable, *args: Any, key: Any = None, default: Any = MISSING
 ) -> Any:
@@ -224,7 +184,9 @@ def _extreme(
 
     if len(args) > 1 and key is None and Array in map(type, args):
         # With one unknown, `max(y, 0)` is an array or a number, by the branch.
-        return current().dispatch(Function(extreme.__code__, {}), (beats, *args), {})
+        return current().dispatch(
+            Function(_by_branches.__code__, {}), (beats, *args), {}
+        )
 
     def better(best: Any, item: Any) -> Any:
         ranks = (item, best) if key is None else (call(key, item), call(key, best))
@@ -236,18 +198,11 @@ def _extreme(
     return default if result is MISSING else result
 
 
-def _quantifier(combine: Callable, decisive: bool, iterable: Any) -> Any:
-    result, items = not decisive, stream(iterable)
-    while result is not decisive and (item := items.next()) is not END:
-        result = combine(result, truth_of(item))
-    return result
-
-
 @builtin()
 def _sorted(iterable: Any, /, key: Any = None, reverse: bool = False) -> List:
     items = items_of(iterable)
     ranks = items if key is None else [call(key, item) for item in items]
-    if not any(type(rank) is Traced for rank in ranks):
+    if all(isinstance(rank, CONSTANTS) for rank in ranks):
         order = really(
             sorted,
             range(len(items)),
@@ -256,9 +211,10 @@ def _sorted(iterable: Any, /, key: Any = None, reverse: bool = False) -> List:
         )
         return List([items[i] for i in order])
     if len(items) > _LONGEST_SORT:
-        raise Unsupported("Sorting so many traced numbers is not compiled.")
+        raise Refusal("Sorting so many traced numbers is not compiled.")
     for rank in ranks:
-        fail_where(lift(rank).re.is_nan())  # where the order depends on the algorithm
+        if type(rank) is Traced:
+            fail_where(rank.re.is_nan())  # where the order depends on the algorithm
     pairs = list(zip(ranks, items, strict=True))
     for end in range(1, len(pairs)):
         for i in range(end, 0, -1):
@@ -269,11 +225,9 @@ def _sorted(iterable: Any, /, key: Any = None, reverse: bool = False) -> List:
 
 
 _TYPES: dict[type, type] = {
-    Array: np.ndarray,
-    List: list,
-    Matrix: np.matrix,
-}
-_TYPES |= {Function: FunctionType, Selection: np.ndarray}
+    Array: np.ndarray, Selection: np.ndarray, Matrix: np.matrix, List: list, Set: set,
+    Function: FunctionType, Method: type(len), Builtin: FunctionType,
+}  # fmt: skip
 
 
 def types_of(value: Any) -> set[type]:
@@ -283,19 +237,15 @@ def types_of(value: Any) -> set[type]:
         own = {PYTHON_KINDS[k] for k in kinds} if value.python is not False else set()
         others = {value.dtype.type, *[np.int64] * value.vague}
         return own if value.python else own | others
-    if isinstance(value, Object | Foreign):
-        return (
-            {current().outside.log.read("type", value.value)}
-            if type(value) is Object
-            else {type(value.value)}
-        )
-    if isinstance(value, Instance | Record | Dict):
+    if isinstance(value, Object | Instance | Record):
+        return {class_of(value)}
+    if type(value) is Dict:
         return {value.kind}
-    if type(value) in _TYPES:
-        return {_TYPES[type(value)]}
-    if type(value).__module__.startswith(__name__.rpartition(".library")[0]):
-        raise Unsupported(f"It asks for the type of {describe(value)}.")
-    return {type(value)}
+    if type(value) is Partial:
+        return {MethodType if value.is_method else partial}
+    if type(value) not in _TYPES and type(value).__module__.startswith("hbvm_adapters"):
+        raise unfit(value, "It asks for the type of")
+    return {_TYPES.get(type(value), type(value))}
 
 
 def by_type(test: Callable[[type], Any], value: Any) -> Any:
@@ -307,18 +257,27 @@ def by_type(test: Callable[[type], Any], value: Any) -> Any:
 
 
 @builtin()
-def _isinstance(value: Any, kinds: Any) -> bool:
-    for kind in kinds if type(kinds) is tuple else get_args(kinds) or (kinds,):
-        if type(kind) not in (type, abc.ABCMeta, enum.EnumMeta):
-            raise Unsupported("`isinstance` is compiled only for ordinary classes.")
+def _isinstance(value: Any, kinds: Any) -> Any:
+    if type(kinds) is tuple:
+        return reduce(
+            operators.disjunction,
+            (truth_of(_isinstance(value, x)) for x in kinds),
+            False,
+        )
+    if type(kinds) is Object:  # a union, or an alias of `typing`
+        current().outside.log.read("identity", kinds.value, watch=False)
+        kinds = kinds.value
+    hook = member(type(kinds), "__instancecheck__")
+    if not is_library(hook):
+        return call(current().outside.wrap(hook), kinds, value)
+    if getattr(kinds, "_is_protocol", False):
+        current().approximate("It tests for a protocol by the class alone.")
     return by_type(lambda kind: issubclass(kind, kinds), value)
 
 
 @builtin()
 def _callable(value: Any) -> bool:
-    if isinstance(value, Partial | Builtin):
-        return True
-    return by_type(lambda kind: any("__call__" in vars(x) for x in kind.__mro__), value)
+    return by_type(lambda kind: member(kind, "__call__") is not MISSING, value)
 
 
 @builtin()
@@ -332,16 +291,20 @@ def _getattr(owner: Any, name: str, default: Any = MISSING) -> Any:
 
 
 @builtin()
-def _hasattr(owner: Any, name: str) -> bool:
+def _hasattr(owner: Any, name: str) -> Any:
     if isinstance(owner, (*SCALARS, Array)):
         return by_type(lambda kind: hasattr(kind, name), owner)
-    return _getattr(owner, name, END) is not END
+    value = _getattr(owner, name, END)
+    return value if type(value) is Opaque else value is not END
 
 
-def _text(function: Callable, *args: Any) -> Any:
-    return (
-        really(function, *args) if all(isinstance(x, CONSTANTS) for x in args) else TEXT
-    )
+def _text(*args: Any) -> Any:
+    refusal = gap("It uses a text that depends on the state or on t.")
+    if is_exportable(args, {}):
+        raise refusal  # so Python makes it
+    if not all(isinstance(x, (*CONSTANTS, Traced, Array)) for x in args):
+        current().effect("It formats an object.")
+    return Opaque(refusal)
 
 
 _SIMPLE: dict[str, Callable] = {
@@ -355,17 +318,15 @@ _SIMPLE: dict[str, Callable] = {
     "list": lambda iterable=(): List(items_of(iterable)),
     "tuple": lambda iterable=(): tuple(items_of(iterable)),
     "frozenset": lambda iterable=(): frozenset(map(checked_key, items_of(iterable))),
-    "set": lambda iterable: frozenset(map(checked_key, items_of(iterable))),
+    "set": lambda iterable=(): Set(set(map(checked_key, items_of(iterable)))),
     "slice": slice,
-    "iter": stream,
     "max": partial(_extreme, operator.gt),
     "min": partial(_extreme, operator.lt),
-    "any": partial(_quantifier, disjunction, True),
-    "all": partial(_quantifier, conjunction, False),
     "type": partial(by_type, lambda kind: kind),
     "super": attributes.Super,
     "vars": lambda owner: attributes.get_attribute(owner, "__dict__"),
     "setattr": attributes.set_attribute,
-    **{f.__name__: partial(_text, f) for f in (str, repr, format)},
+    "delattr": lambda owner, name: attributes.set_attribute(owner, name, MISSING),
+    **{f.__name__: _text for f in (str, repr, ascii, format)},
 }
 ON_VALUES.update({f"builtins.{name}": function for name, function in _SIMPLE.items()})

@@ -30,10 +30,19 @@ from ..arithmetic.ufuncs import add, divide, multiply, result_type, subtract, uf
 from ..bytecode.branches import call, current
 from ..bytecode.names import public_name
 from ..bytecode.operators import as_matrix, map_selections, store
-from ..bytecode.values import Array, Matrix, Selection, data_of, describe, plain
+from ..bytecode.values import (
+    MISSING,
+    Array,
+    Matrix,
+    Selection,
+    data_of,
+    describe,
+    plain,
+    special,
+)
 from ..graph import symbols
 from ..graph.operations import ARGUMENT_SLOTS
-from ..refusals import Unsupported
+from ..refusals import Refusal
 from . import pure
 from .reductions import accumulated, reduced
 from .registry import ON_DATA, on_data, on_values, traced
@@ -58,11 +67,11 @@ def _special(function: np.ufunc, *operands: Any) -> Traced:
             kind == "d" or type(x) is not Traced
             for kind, x in zip(parameters, operands, strict=True)
         )
-        special = symbols.Special(name, parameters)
-        if is_safe and len(inputs) < ARGUMENT_SLOTS and symbols.special(special):
+        detail = symbols.Special(name, parameters)
+        if is_safe and len(inputs) < ARGUMENT_SLOTS and symbols.special(detail):
             reals = *(x.re for x in lifted), Real(current().branch.condition.holds)
-            return typed(node("special", *reals, detail=special))
-    raise Unsupported(f"`scipy.special.{name}` is not compiled for these types.")
+            return typed(node("special", *reals, detail=detail))
+    raise Refusal(f"`scipy.special.{name}` is not compiled for these types.")
 
 
 def _formula(function: np.ufunc) -> Callable | None:
@@ -82,7 +91,7 @@ def into(out: Any, result: Any) -> Any:
     """Store a result in the array given as ``out``."""
     (target,) = out if type(out) is tuple else (out,)
     if type(target) is not Array:
-        raise Unsupported(f"`out` cannot be {describe(target)}.")
+        raise Refusal(f"`out` cannot be {describe(target)}.")
     store(target, data_of(result))
     return target
 
@@ -91,11 +100,12 @@ def call_ufunc(function: np.ufunc, args: tuple, options: dict) -> Any:
     """Call a ufunc on stand-ins."""
     if function in _COMMON and len(args) == 1 and not options and is_double(args[0]):
         return Traced(formulas.REAL[function.__name__](args[0].re))
+    for arg in args:
+        if (hook := special(arg, "__array_ufunc__")) is not MISSING:
+            return call(hook, arg, function, "__call__", *args, **options)
     formula = _formula(function)
     if formula is None:
-        raise Unsupported(
-            f"It calls `{function.__name__}`, which is not known to be pure."
-        )
+        raise Refusal(f"It calls `{function.__name__}`, which is not known to be pure.")
     if len(args) > function.nin:
         args, options = args[: function.nin], options | {"out": args[function.nin :]}
     if options.keys() & {"out", "where"}:
@@ -118,7 +128,7 @@ def _with_output(function: np.ufunc, args: tuple, options: dict) -> Any:
     if out is None and where is True:
         return result
     if out is None:
-        raise Unsupported("`where` without `out` leaves entries undefined.")
+        raise Refusal("`where` without `out` leaves entries undefined.")
     if where is not True:
         result = call(np.where, where, result, out[0] if type(out) is tuple else out)
     return into(out, result)
@@ -127,9 +137,7 @@ def _with_output(function: np.ufunc, args: tuple, options: dict) -> Any:
 def call_ufunc_method(function: np.ufunc, name: str, args: tuple, options: dict) -> Any:
     """Call ``reduce``, ``accumulate``, ``outer`` or ``at``."""
     if not public_name(function):
-        raise Unsupported(
-            f"It calls `{function.__name__}`, which is not known to be pure."
-        )
+        raise Refusal(f"It calls `{function.__name__}`, which is not known to be pure.")
     if name == "at":
         return _at(function, *args)
 
@@ -225,7 +233,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Data:
 def _round(a: Any, decimals: int = 0) -> Data:
     x = traced(a)
     if x.dtype != FLOAT or type(decimals) is not int or decimals < 0:
-        raise Unsupported("`np.round` is compiled only for doubles.")
+        raise Refusal("`np.round` is compiled only for doubles.")
     scale = 10.0**decimals
     return Traced(node("rint", x.re * scale) / scale, None, FLOAT, False, x.vague)
 
@@ -261,7 +269,7 @@ def _nan_to_num(
 ) -> Data:
     value, largest = traced(x), np.finfo(float).max
     if value.dtype != FLOAT or value.vague:
-        raise Unsupported("`np.nan_to_num` is compiled only for doubles.")
+        raise Refusal("`np.nan_to_num` is compiled only for doubles.")
     high, low = (
         largest if posinf is None else posinf,
         -largest if neginf is None else neginf,
@@ -302,7 +310,7 @@ def polyval(p: Any, x: Any) -> Data:
 @on_data("numpy.polynomial.polynomial", "polyval")
 def _ascending_polyval(x: Any, c: Any) -> Data:
     if as_data(c).ndim != 1:
-        raise Unsupported("`polyval` is compiled for one polynomial.")
+        raise Refusal("`polyval` is compiled for one polynomial.")
     return polyval(as_data(c)[::-1], multiply(as_data(x), 1.0))
 
 

@@ -21,7 +21,7 @@ from ..arithmetic.traced import (
     typed,
 )
 from ..arithmetic.ufuncs import divide, multiply, really, subtract, ufunc
-from ..refusals import Raised, Unsupported
+from ..refusals import Raised, Refusal
 from .reductions import arg_extreme, reduced, squared_norm
 from .registry import ON_DATA, on_data, traced
 
@@ -98,7 +98,7 @@ def _cross(a: Any, b: Any, *, axis: int = -1) -> Data:
     ):
         return component(0, 1)
     if not x.shape[-1] == y.shape[-1] == 3:
-        raise Unsupported("`np.cross` is compiled for vectors of three entries.")
+        raise Refusal("`np.cross` is compiled for vectors of three entries.")
     parts = [component(1, 2), component(2, 0), component(0, 1)]
     return joined(lambda refs: np.stack(refs, axis), parts)
 
@@ -139,7 +139,7 @@ def _summed(factors: list[Traced], kept: int) -> Traced:
 @numpy()
 def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Data:
     if type(subscripts) is not str:
-        raise Unsupported("`np.einsum` is compiled for subscripts in a string.")
+        raise Refusal("`np.einsum` is compiled for subscripts in a string.")
     factors = [traced(x) for x in operands]
     terms, output = _labels(subscripts, [x.ndim for x in factors])
     result, labels = factors[0], terms[0]
@@ -163,7 +163,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     if ord is None or (ord == 2 and is_vector) or (ord == "fro" and not is_vector):
         return ufunc("sqrt", squared_norm(a, axis, keepdims))
     if not is_vector or not ord:
-        raise Unsupported("Of the norms of matrices, only Frobenius's is compiled.")
+        raise Refusal("Of the norms of matrices, only Frobenius's is compiled.")
     sizes = ufunc("absolute", cast(a, a.dtype))
     if abs(ord) == np.inf:
         return reduced(
@@ -196,7 +196,7 @@ def _square(a: Any) -> Traced:
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise Raised(np.linalg.LinAlgError, "the matrix is not square")
     if matrix.shape[-1] > _LARGEST_SYSTEM or matrix.dtype.char in "fF":
-        raise Unsupported(
+        raise Refusal(
             "A matrix that depends on the state is factored only in double precision, "
             f"and up to size {_LARGEST_SYSTEM}."
         )
@@ -266,7 +266,7 @@ def _pinv(a: Any) -> Data:
     """Invert a square matrix, and leave to Python one whose rank is in doubt."""
     matrix = traced(a)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise Unsupported("`pinv` is compiled only for square matrices.")
+        raise Refusal("`pinv` is compiled only for square matrices.")
     inverse = _inv(matrix)
     fail_where(~(multiply(_norm(matrix), _norm(inverse)).re < _LARGEST_CONDITION))
     return inverse
@@ -281,7 +281,7 @@ def _det(a: Any) -> Data:
 @linalg()
 def _matrix_power(a: Any, n: int) -> Data:
     if type(n) is not int or not n:
-        raise Unsupported("`matrix_power` is compiled for a fixed power other than 0.")
+        raise Refusal("`matrix_power` is compiled for a fixed power other than 0.")
     return reduce(matmul, [traced(a) if n > 0 else _inv(a)] * abs(n))
 
 

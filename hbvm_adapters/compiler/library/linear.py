@@ -12,7 +12,7 @@ from ..arithmetic.real import fail_where
 from ..arithmetic.traced import COMPLEX, FLOAT, Data, Traced, cast, joined, typed
 from ..arithmetic.ufuncs import add, multiply, really, subtract, ufunc
 from ..bytecode.values import is_traced
-from ..refusals import Unsupported
+from ..refusals import Refusal
 from .reductions import squared_norm
 from .registry import ON_DATA, on_data, traced
 
@@ -36,7 +36,7 @@ def _butterflies(x: Traced, sign: int) -> Traced:
         return x
     radix = next(factor for factor in range(2, n + 1) if not n % factor)
     if radix > _LARGEST_RADIX:
-        raise Unsupported(f"A transform is not compiled for the large prime {radix}.")
+        raise Refusal(f"A transform is not compiled for the large prime {radix}.")
     parts = x.moved(lambda r: np.swapaxes(r.reshape(*batch, -1, radix), -1, -2))
     parts, digits = _butterflies(parts, sign), np.arange(radix)
     twiddles = _roots(digits[:, None] * np.arange(n // radix), n, sign)
@@ -62,7 +62,7 @@ def _fourier(
 ) -> Traced:
     x, sign = traced(a), 1 if name.startswith("i") else -1
     if x.dtype.char in "fF" or (name == "rfft" and x.im is not None):
-        raise Unsupported("Fourier transforms are compiled only in double precision.")
+        raise Refusal("Fourier transforms are compiled only in double precision.")
     x = cast(x, COMPLEX).moved(lambda refs: np.moveaxis(refs, axis, -1))
     if name == "irfft":
         n = 2 * (x.shape[-1] - 1) if n is None else n
@@ -118,12 +118,10 @@ def _probed(name: str, positions: tuple[int, ...], *args: Any, **options: Any) -
         i for i, x in enumerate((*args, list(options.values()))) if is_traced(x)
     )
     if others or position not in positions or position == len(args):
-        raise Unsupported(
-            f"`{short}` is compiled only where it is linear in the state."
-        )
+        raise Refusal(f"`{short}` is compiled only where it is linear in the state.")
     x = traced(args[position])
     if x.size > _MOST_COLUMNS or x.dtype != FLOAT or x.vague:
-        raise Unsupported(f"`{short}` is compiled for up to {_MOST_COLUMNS} doubles.")
+        raise Refusal(f"`{short}` is compiled for up to {_MOST_COLUMNS} doubles.")
 
     def image(column: int) -> np.ndarray:
         unit = (np.arange(x.size) == column).astype(float).reshape(x.shape)
@@ -133,9 +131,7 @@ def _probed(name: str, positions: tuple[int, ...], *args: Any, **options: Any) -
 
     origin = image(-1)
     if origin.any():
-        raise Unsupported(
-            f"`{short}` is compiled only where it is linear in the state."
-        )
+        raise Refusal(f"`{short}` is compiled only where it is linear in the state.")
     rows, values = [], []
     for column in map(np.ravel, map(image, range(x.size))):
         rows.append(np.flatnonzero(column))

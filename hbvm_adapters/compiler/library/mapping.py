@@ -10,7 +10,7 @@ from ..bytecode.branches import call
 from ..bytecode.indexing import get_item, look_up, set_item
 from ..bytecode.iteration import items_of
 from ..bytecode.values import Array, Builtin, Function, Method, Partial, data_of
-from ..refusals import Refusal, Unsupported
+from ..refusals import Refusal
 from .arrays import as_array
 from .registry import on_values
 
@@ -18,7 +18,7 @@ from .registry import on_values
 def map_entries(function: Any, args: tuple, options: dict, otypes: Any = "d") -> Any:
     """Apply a function to each entry. With no `otypes`, the first result's is used."""
     if options:
-        raise Unsupported("A vectorized function is compiled only without keywords.")
+        raise Refusal("A vectorized function is compiled only without keywords.")
     arrays = [as_array(x) for x in args]
     places = np.broadcast_arrays(*(array.where for array in arrays))
     columns = [
@@ -45,9 +45,7 @@ def vectorized(function: Any, args: tuple, options: dict) -> Any:
     """Call an ``np.vectorize`` of the user's."""
     attributes = variables_of(function)
     if look_up(attributes, "signature") is not None or function.value.excluded:
-        raise Unsupported(
-            "`np.vectorize` is compiled without `signature` and `excluded`."
-        )
+        raise Refusal("`np.vectorize` is compiled without `signature` and `excluded`.")
     return map_entries(
         look_up(attributes, "pyfunc"), args, options, look_up(attributes, "otypes")
     )

@@ -22,8 +22,9 @@ from ..bytecode.values import (
     describe,
     plain,
 )
-from ..refusals import Unsupported, randomness
+from ..refusals import Refusal, randomness
 from . import pure, splines
+from .registry import bound
 
 _SPARSE_METHODS = {"toarray", "todense", "tocsr", "tocsc", "tocoo", "transpose", "sum"}
 _SPARSE_METHODS |= {"diagonal", "conj", "conjugate", "copy", "multiply", "astype"}
@@ -58,8 +59,10 @@ def call_method(owner: Object, name: str, args: tuple, options: dict) -> Any:
         if is_sparse(owner)
         else is_curve and name in _CURVE_METHODS
     ):
-        raise Unsupported(f"The method `{name}` of {describe(owner)} is not compiled.")
+        raise Refusal(f"The method `{name}` of {describe(owner)} is not compiled.")
     value = plain(owner)
+    (_, *given), options = bound(getattr(kind, name), (owner, *args), options)
+    args = tuple(given)
     return pure.apply(getattr(value, name), splines.formula(value, name), args, options)
 
 
@@ -81,7 +84,7 @@ def _solution(owner: Object, t: Any) -> Any:
     steps = trace.outside.log.read("attribute", owner.value, "interpolants")
     trace.outside.log.read("length", steps)
     if not all(package_of(step) in ("scipy", "hbvm_adapters") for step in steps):
-        raise Unsupported("The dense output of this solver is not compiled.")
+        raise Refusal("The dense output of this solver is not compiled.")
     return pure.apply(owner.value, partial(splines.solution, owner.value), (t,), {})
 
 
@@ -105,7 +108,7 @@ def on_matrices(function: Callable, name: str, args: tuple, options: dict) -> An
     if name not in _KEEP_MATRICES or (
         name.endswith("solve") and type(args[1]) is not Matrix
     ):
-        raise Unsupported(f"`{name}` is not compiled for an `np.matrix`. Use arrays.")
+        raise Refusal(f"`{name}` is not compiled for an `np.matrix`. Use arrays.")
     return as_matrix(data_of(call(function, *arrays, **options)))
 
 
@@ -117,7 +120,7 @@ def call_matrix_method(matrix: Matrix, name: str, args: tuple, options: dict) ->
     if not (
         name in (*keeps, "tolist", "item") or (name == "sum" and not (args or options))
     ):
-        raise Unsupported(f"`{name}` is not compiled for an `np.matrix`. Use arrays.")
+        raise Refusal(f"`{name}` is not compiled for an `np.matrix`. Use arrays.")
     result = call(Method(matrix.array, name), *args, **options)
     if type(result) is not Array:
         return result

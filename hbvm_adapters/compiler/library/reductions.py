@@ -25,7 +25,7 @@ from ..arithmetic.ufuncs import add, divide, multiply, subtract, ufunc
 from ..bytecode.indexing import get_item
 from ..bytecode.values import Matrix, Selection
 from ..graph.nodes import LARGEST_UNROLLED
-from ..refusals import Unsupported
+from ..refusals import Refusal
 from . import pure
 from .registry import ON_DATA, ON_VALUES, on_data, traced
 
@@ -71,7 +71,7 @@ def reduced(
 ) -> Traced:
     """Reduce with the ufunc of this name."""
     if name not in (*_REDUCTIONS.values(), "fmax", "fmin", "hypot"):
-        raise Unsupported(f"`np.{name}.reduce` is not compiled.")
+        raise Refusal(f"`np.{name}.reduce` is not compiled.")
     source = (
         _widened(name, traced(a)) if dtype is None else cast(traced(a), np.dtype(dtype))
     )
@@ -79,7 +79,7 @@ def reduced(
     if name == "add":
         result = contract(rows)
     elif not rows.shape[-1]:
-        raise Unsupported("Only a sum is compiled over no entries.")
+        raise Refusal("Only a sum is compiled over no entries.")
     else:
         while (length := rows.shape[-1]) > 1:
             half = length // 2
@@ -92,7 +92,7 @@ def reduced(
 def accumulated(name: str, a: Any, axis: int | None = None) -> Traced:
     """Accumulate with the ufunc of this name."""
     if name not in _REDUCTIONS.values():
-        raise Unsupported(f"`np.{name}.accumulate` is not compiled.")
+        raise Refusal(f"`np.{name}.accumulate` is not compiled.")
     source = _widened(name, traced(a))
     rows = source.moved(np.ravel if axis is None else lambda r: np.moveaxis(r, axis, 0))
     length, shift = rows.shape[0], 1
@@ -174,7 +174,7 @@ def _sort(a: Any, axis: int = -1) -> Traced:
     rows = traced(a).moved(lambda refs: np.moveaxis(refs, axis, 0).copy())
     length = rows.shape[0]
     if length > _LONGEST_SORT or rows.im is not None:
-        raise Unsupported("Sorting is compiled only for a few real numbers.")
+        raise Refusal("Sorting is compiled only for a few real numbers.")
     for turn in range(length):
         low, high = slice(turn % 2, length - 1, 2), slice(turn % 2 + 1, length, 2)
         x, y = rows[low].moved(np.copy), rows[high].moved(np.copy)
@@ -249,7 +249,7 @@ def _derivative(rows: Traced, spacing: Any, edge_order: int) -> Traced:
 def _trapezoid(y: Any, x: Any = None, dx: Data = 1.0, axis: int = -1) -> Data:
     rows = traced(y).moved(lambda refs: np.moveaxis(refs, axis, -1))
     if x is not None and traced(x).ndim != 1:
-        raise Unsupported("`trapezoid` is compiled for points along one axis.")
+        raise Refusal("`trapezoid` is compiled for points along one axis.")
     widths = dx if x is None else _diff(x)
     return divide(contract(multiply(widths, add(rows[..., 1:], rows[..., :-1]))), 2.0)
 
@@ -275,7 +275,7 @@ def _sliding(is_convolution: bool, a: Any, v: Any, mode: str | None = None) -> T
         or kernel.ndim != 1
         or not (is_convolution or signal.size >= kernel.size)
     ):
-        raise Unsupported("This is compiled for a vector and a shorter one.")
+        raise Refusal("This is compiled for a vector and a shorter one.")
     if not is_convolution:
         kernel = ufunc("conjugate", kernel[::-1])
     elif kernel.size > signal.size:
@@ -298,7 +298,7 @@ def _of_selection(name: str, selection: Selection) -> Data:
     if selection.positions and name in _NEUTRAL_EXTREMES:
         return get_item(selection, 0 if name == "minimum" else -1)
     if data.dtype.kind in "iu":
-        raise Unsupported("This is compiled only for floats under a traced mask.")
+        raise Refusal("This is compiled only for floats under a traced mask.")
     if name == "mean":
         return divide(_of_selection("add", selection), reduced("add", mask))
     if name in _NEUTRAL_EXTREMES:

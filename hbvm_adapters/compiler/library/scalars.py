@@ -27,7 +27,7 @@ from ..arithmetic.traced import (
 from ..arithmetic.ufuncs import check_domain, operate, really, ufunc
 from ..bytecode.branches import call
 from ..bytecode.indexing import as_scalar
-from ..bytecode.iteration import items_of, special
+from ..bytecode.iteration import items_of
 from ..bytecode.values import (
     CONSTANTS,
     MISSING,
@@ -37,8 +37,9 @@ from ..bytecode.values import (
     data_of,
     describe,
     is_traced,
+    special,
 )
-from ..refusals import Raised, Unsupported
+from ..refusals import Raised, Refusal
 from .registry import ON_DATA, ON_VALUES, on_data, on_values
 
 # Python rounds the exact decimal, and NumPy a product. They differ this near a tie.
@@ -52,7 +53,7 @@ def _number(value: Data, dtype: np.dtype = FLOAT) -> Data:
     if isinstance(value, Traced | np.ndarray) and value.ndim:
         value = as_scalar(value)
     if dtype_of(value).kind == "c" and dtype != COMPLEX:
-        raise Unsupported("It converts a complex number to a real one. Use `.real`.")
+        raise Refusal("It converts a complex number to a real one. Use `.real`.")
     value = cast(value, dtype)
     return value.as_python() if type(value) is Traced else value.item()
 
@@ -62,10 +63,10 @@ def _convert(kind: type, dtype: np.dtype, *args: Any) -> Any:
         if kind is not complex and args and isinstance(args[0], np.complexfloating):
             return _number(args[0], dtype)
         return really(kind, *args)
-    if kind is float and (method := special(args[0], "__float__")) is not MISSING:
+    if (method := special(args[0], f"__{kind.__name__}__")) is not MISSING:
         return _convert(kind, dtype, call(method, *args))
     if not all(isinstance(x, (*SCALARS, Array, Matrix)) for x in args):
-        raise Unsupported(f"`{kind.__name__}` is not compiled for {describe(args[0])}.")
+        raise Refusal(f"`{kind.__name__}` is not compiled for {describe(args[0])}.")
     if kind is complex and len(args) == 2:
         re, im = (lift(_number(data_of(x))).re for x in args)
         return Traced(re, im, COMPLEX, True)
@@ -85,12 +86,12 @@ for _kind, _dtype in ((float, FLOAT), (int, INT), (complex, COMPLEX)):
 def _round(number: Any, ndigits: Any = None) -> Any:
     if type(number) is not Traced:
         if not isinstance(number, SCALARS):
-            raise Unsupported(f"`round` is not compiled for {describe(number)}.")
+            raise Refusal(f"`round` is not compiled for {describe(number)}.")
         return really(round, number, ndigits)
     if ndigits is None:
         return _number(ufunc("rint", _number(number)), INT)
     if number.dtype != FLOAT or type(ndigits) is not int or not 0 <= ndigits <= 15:
-        raise Unsupported("`round` is compiled only for floats, and up to 15 digits.")
+        raise Refusal("`round` is compiled only for floats, and up to 15 digits.")
     scaled = number.re * 10.0**ndigits
     nearest = node("rint", scaled)
     fail_where(

@@ -10,7 +10,7 @@ from ..arithmetic.traced import Data, Traced, as_data, cast, joined
 from ..arithmetic.ufuncs import really, ufunc
 from ..bytecode.indexing import get_item
 from ..bytecode.values import SCALARS, Array, List, Matrix, is_traced, plain
-from ..refusals import Unsupported
+from ..refusals import Refusal
 from .arrays import as_array
 from .registry import ON_DATA, ON_VALUES, on_data, traced
 
@@ -28,15 +28,15 @@ def _view(function: Callable, a: Any, *args: Any, **options: Any) -> Any:
     array, name = as_array(a), function.__name__
     rest, named = plain(args), {key: plain(x) for key, x in options.items()}
     if is_traced([*rest, *named.values()]):
-        raise Unsupported(f"The shape from `np.{name}` must not depend on the state.")
+        raise Refusal(f"The shape from `np.{name}` must not depend on the state.")
     if {"A", "K"} & {x for x in (*rest, *named.values()) if type(x) is str}:
-        raise Unsupported("Only the orders 'C' and 'F' are compiled.")
+        raise Refusal("Only the orders 'C' and 'F' are compiled.")
     # Whether these give a view depends on how NumPy has laid out the real array.
     wrap = partial(_entries, array, name in ("reshape", "ravel") and not array.ordered)
     where = really(function, array.where, *rest, **named)
     if type(a) is Matrix and name not in ("ravel", "diagonal"):
         if name not in ("transpose", "reshape"):
-            raise Unsupported(f"`np.{name}` is not compiled for an `np.matrix`.")
+            raise Refusal(f"`np.{name}` is not compiled for an `np.matrix`.")
         return Matrix(wrap(np.atleast_2d(where)))
     if isinstance(where, list | tuple):
         parts = list(map(wrap, where))
@@ -129,7 +129,7 @@ def _pad(
     if mode in ("edge", "wrap", "reflect", "symmetric"):
         return source.moved(lambda refs: np.pad(refs, pad_width, mode))
     if mode != "constant":
-        raise Unsupported(f"`np.pad` is not compiled for the mode {mode!r}.")
+        raise Refusal(f"`np.pad` is not compiled for the mode {mode!r}.")
     parts = [source, cast(as_data(constant_values), source.dtype)]
     return joined(lambda r: np.pad(r[0], pad_width, constant_values=r[1]), parts)
 
@@ -147,7 +147,7 @@ def _take(a: Any, indices: Any, axis: int | None = None, mode: str = "raise") ->
     if type(index) is not Traced:
         return _copy(np.take, source, index, axis, mode=mode)
     if axis not in (None, 0):
-        raise Unsupported("`np.take` at traced indices is compiled for the first axis.")
+        raise Refusal("`np.take` at traced indices is compiled for the first axis.")
     array = Array.of(source)
     array = array.view(array.where.ravel()) if axis is None else array
     length = len(array.where)

@@ -14,7 +14,7 @@ from ..arithmetic.traced import FLOAT, Data, Traced, cast, choose, typed
 from ..arithmetic.ufuncs import add, divide, multiply, subtract, ufunc
 from ..bytecode.indexing import take
 from ..bytecode.values import Array
-from ..refusals import Unsupported
+from ..refusals import Refusal
 from .elementwise import polyval
 from .registry import on_data, traced
 from .tables import interval, search
@@ -88,7 +88,7 @@ def _continued(pieces: Pieces, x: Traced, extrapolate: Any) -> Traced:
 
 def _ppoly(curve: Any, x: Any, nu: int = 0, extrapolate: Any = None) -> Array:
     if curve.x[0] > curve.x[-1] or nu < 0:
-        raise Unsupported("The points of this table are not in ascending order.")
+        raise Refusal("The points of this table are not in ascending order.")
     pieces, at = (
         Pieces(curve.x, (curve.derivative(nu) if nu else curve).c[::-1]),
         _real(x),
@@ -123,7 +123,7 @@ def _univariate(curve: Any, x: Any, nu: int = 0, ext: Any = None) -> Array:
     knots, ext = curve.get_knots(), curve.ext if ext is None else ext
     degree = len(curve.get_coeffs()) - len(knots) + 1
     if nu and ext in (3, "const"):
-        raise Unsupported("A spline's derivative is not compiled with `ext='const'`.")
+        raise Refusal("A spline's derivative is not compiled with `ext='const'`.")
     return _fitpack(_pieces(curve, knots, degree, nu), x, ext)
 
 
@@ -133,7 +133,7 @@ def _splev(x: Any, tck: Any, der: int = 0, ext: int = 0) -> Array:
 
     curve = tck if isinstance(tck, BSpline) else BSpline(*tck)
     if curve.c.ndim != 1 or (der and ext == 3):
-        raise Unsupported("`splev` is compiled for one curve.")
+        raise Refusal("`splev` is compiled for one curve.")
     return _fitpack(_bspline_pieces(curve, der), x, ext)
 
 
@@ -166,7 +166,7 @@ def _interp1d(curve: Any, x: Any) -> Array:
     points, at, axis = np.asarray(curve.x, float), _real(x), curve.axis % curve.y.ndim
     values = np.moveaxis(curve.y, axis, 0) * 1.0
     if len(points) < 2 or curve.y.dtype.char in "efF":
-        raise Unsupported("`interp1d` is compiled for two or more doubles.")
+        raise Refusal("`interp1d` is compiled for two or more doubles.")
 
     def probe(where: Any) -> np.ndarray:
         return np.moveaxis(curve(np.atleast_1d(where)), axis, 0)
@@ -180,7 +180,7 @@ def _interp1d(curve: Any, x: Any) -> Array:
             result, is_steps = formula(at), 1 <= number <= 4
             break
     else:
-        raise Unsupported("This kind of `interp1d` is not compiled.")
+        raise Refusal("This kind of `interp1d` is not compiled.")
     ends = points[0], points[-1]
     fail_where(at.re.is_nan())
     if curve.bounds_error:
@@ -204,7 +204,7 @@ def _grid(curve: Any, xi: Any, method: str | None = None) -> Array:
         or values.ndim != rank
         or values.dtype != FLOAT
     ):
-        raise Unsupported(
+        raise Refusal(
             "`RegularGridInterpolator` is compiled for linear tables of doubles."
         )
     if type(xi) is tuple:
@@ -238,16 +238,20 @@ def _grid(curve: Any, xi: Any, method: str | None = None) -> Array:
     return Array.of(typed(total))
 
 
-def _surface(curve: Any, x: Any, y: Any, grid: bool = True) -> Array:
+def _surface(
+    curve: Any, x: Any, y: Any, dx: int = 0, dy: int = 0, grid: bool = True
+) -> Array:
     """Evaluate a tensor-product spline, which is constant beyond its edges."""
     from scipy.interpolate import BSpline
 
     at, (tx, ty), (kx, ky) = [_real(x), _real(y)], curve.get_knots(), curve.degrees
     if at[0].ndim or at[1].ndim:
-        raise Unsupported("A bivariate spline is compiled for one point.")
+        raise Refusal("A bivariate spline is compiled for one point.")
     net = curve.get_coeffs().reshape(len(tx) - kx - 1, -1)
-    across = _bspline_pieces(BSpline(tx, net, kx))
-    along = _bspline_pieces(BSpline(ty, np.moveaxis(across.coefficients, -1, 0), ky))
+    across = _bspline_pieces(BSpline(tx, net, kx), dx)
+    along = _bspline_pieces(
+        BSpline(ty, np.moveaxis(across.coefficients, -1, 0), ky), dy
+    )
     cells, offsets = [], []
     for value, breaks in zip(at, (across.breaks, along.breaks), strict=True):
         value = _filled(value, value, (breaks[0], breaks[-1]), breaks[0], breaks[-1])
@@ -255,7 +259,7 @@ def _surface(curve: Any, x: Any, y: Any, grid: bool = True) -> Array:
         offsets.append(subtract(value, take(breaks[:-1], cells[-1])))
     table = along.coefficients.transpose(3, 1, 2, 0)[..., ::-1, ::-1]
     block = take(
-        table.reshape(-1, kx + 1, ky + 1), cells[0] * table.shape[1] + cells[1]
+        table.reshape(-1, *table.shape[2:]), cells[0] * table.shape[1] + cells[1]
     )
     result = polyval([polyval(row, offsets[1]) for row in block], offsets[0])
     return Array.of(result[None, None] if grid else result)

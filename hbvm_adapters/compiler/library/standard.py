@@ -1,30 +1,38 @@
 """Functions of Python's standard library that work on any object."""
 
-import dataclasses
-import itertools
 import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ..arithmetic.traced import Traced
 from ..arithmetic.ufuncs import OPERATORS
 from ..bytecode import attributes, indexing, operators
-from ..bytecode.branches import call, current
-from ..bytecode.iteration import Stream, entries_of, items_of, stream
+from ..bytecode.branches import call
+from ..bytecode.iteration import entries_of
 from ..bytecode.values import (
     CONSTANTS,
-    SCALARS,
+    MISSING,
     Array,
-    Builtin,
     Dict,
+    Function,
+    Instance,
     List,
+    Object,
     Partial,
-    describe,
-    plain,
+    Set,
+    class_of,
+    member,
+    special,
+    unfit,
 )
-from ..refusals import Raised, Refusal, Unsupported
-from .builtin import by_type, types_of
-from .registry import ON_VALUES, on_values
+from ..refusals import Raised, gap
+from .builtin import types_of
+from .registry import ON_VALUES, interpreted, on_values
+
+_COPY_HOOKS = (
+    "__deepcopy__ __reduce__ __reduce_ex__ __getstate__ __setstate__ __slots__"
+)
 
 
 @on_values("sys")
@@ -32,64 +40,33 @@ def _exit(status: Any = None) -> None:
     raise Raised(SystemExit)
 
 
-def _copy(is_deep: bool, value: Any) -> Any:
-    if isinstance(value, (*SCALARS, *CONSTANTS)):
+def _copy(copies: dict | None, value: Any) -> Any:
+    """Copy a stand-in: deeply if `copies` is there to hold those that were made."""
+
+    def inner(item: Any) -> Any:
+        if copies is not None and id(item) not in copies:
+            copies[id(item)] = _copy(copies, item), item
+        return item if copies is None else copies[id(item)][0]
+
+    if isinstance(value, (*CONSTANTS, Traced, Function, type)):
         return value
-    if type(value) is Array:
+    if type(value) is Array and value.dtype.kind != "O":
         return Array.of(value.read())
-    entries = entries_of(value)
-    if type(value) is not List and (entries is None or types_of(value) != {dict}):
-        raise Unsupported(f"Copying {describe(value)} is not compiled.")
-    items = items_of(value) if entries is None else list(entries.values())
-    if is_deep:
-        if not all(isinstance(x, (*SCALARS, *CONSTANTS, Array)) for x in items):
-            raise Unsupported("A deep copy is compiled only one level deep.")
-        copies = {id(item): _copy(True, item) for item in items}
-        items = [copies[id(item)] for item in items]
-    return (
-        List(items) if entries is None else Dict(dict(zip(entries, items, strict=True)))
-    )
-
-
-def _fields(instance: Any) -> dict:
-    fields = dataclasses.fields(by_type(lambda kind: kind, instance))
-    return {x.name: attributes.get_attribute(instance, x.name) for x in fields}
-
-
-@on_values("dataclasses")
-def _asdict(instance: Any) -> Dict:
-    return _copy(True, Dict(_fields(instance)))
-
-
-@on_values("dataclasses")
-def _astuple(instance: Any) -> tuple:
-    return tuple(_asdict(instance).get().values())
-
-
-@on_values("dataclasses")
-def _replace(instance: Any, /, **changes: Any) -> Any:
-    return call(by_type(lambda kind: kind, instance), **_fields(instance) | changes)
-
-
-def _rearranging(
-    function: Callable, count: int | None, *args: Any, **options: Any
-) -> Stream:
-    """Use a function of `itertools` whose first `count` arguments are iterables."""
-    pools = [items_of(x) for x in args[:count]]
-    items = function(*pools, *plain(args[len(pools) :]), **options)
-    made = tuple(itertools.islice(items, current().budget + 1))
-    if len(made) > current().budget:
-        raise Refusal("This iteration is too long to compile.")
-    return stream(made)
-
-
-@on_values("operator")
-def _itemgetter(*keys: Any) -> Builtin:
-    def get(owner: Any) -> Any:
-        items = tuple(indexing.get_item(owner, key) for key in keys)
-        return items if len(items) > 1 else items[0]
-
-    return Builtin(get)
+    if type(value) is Set:
+        return Set(value.get().copy())
+    if type(value) in (List, tuple):
+        items = list(map(inner, value.get() if type(value) is List else value))
+        return List(items) if type(value) is List else tuple(items)
+    if types_of(value) == {dict}:
+        return Dict({key: inner(x) for key, x in (entries_of(value) or {}).items()})
+    if copies is None and (method := special(value, "__copy__")) is not MISSING:
+        return call(method, value)
+    if isinstance(value, Object | Instance) and all(
+        member(class_of(value), name) is member(object, name)
+        for name in ("__new__", *_COPY_HOOKS.split())
+    ):
+        return Instance(class_of(value), _copy(copies, attributes.variables_of(value)))
+    raise gap(unfit(value, "Copying is not compiled for"))
 
 
 def _operator(function: Callable, *args: Any) -> Any:
@@ -99,17 +76,37 @@ def _operator(function: Callable, *args: Any) -> Any:
 
 for _function in (*OPERATORS, operator.matmul):
     ON_VALUES[f"operator.{_function.__name__}"] = partial(_operator, _function)
-for _names, _count in (
-    ("product chain zip_longest", None),
-    ("combinations combinations_with_replacement permutations pairwise", 1),
-):
-    for _name in _names.split():
-        ON_VALUES[f"itertools.{_name}"] = partial(
-            _rearranging, getattr(itertools, _name), _count
-        )
 ON_VALUES["operator.getitem"] = indexing.get_item
+ON_VALUES["operator.setitem"] = indexing.set_item
 ON_VALUES["functools.partial"] = lambda f, /, *args, **options: Partial(
-    f, args, options
+    f, args, options, is_method=False
 )
-ON_VALUES["copy.copy"] = partial(_copy, False)
-ON_VALUES["copy.deepcopy"] = partial(_copy, True)
+ON_VALUES["copy.copy"] = partial(_copy, None)
+ON_VALUES["copy.deepcopy"] = lambda value: _copy({}, value)
+
+
+@interpreted("builtins.dict.fromkeys")
+def _fromkeys(iterable: Any, value: Any = None) -> dict:
+    return {key: value for key in iterable}  # noqa: C420
+
+
+@interpreted("operator.itemgetter")
+def _itemgetter(*keys: Any) -> Callable:
+    return lambda x: tuple([x[key] for key in keys]) if len(keys) > 1 else x[keys[0]]
+
+
+@interpreted("operator.attrgetter")
+def _attrgetter(*paths: str) -> Callable:
+    def get(value: object, path: str) -> object:
+        for name in path.split("."):
+            value = getattr(value, name)
+        return value
+
+    if len(paths) == 1:
+        return lambda owner: get(owner, paths[0])
+    return lambda owner: tuple([get(owner, path) for path in paths])
+
+
+@interpreted("operator.methodcaller")
+def _methodcaller(name: str, /, *args: Any, **options: Any) -> Callable:
+    return lambda owner: getattr(owner, name)(*args, **options)

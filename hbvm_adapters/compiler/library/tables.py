@@ -21,7 +21,7 @@ from ..arithmetic.traced import (
 from ..arithmetic.ufuncs import add, divide, multiply, subtract, ufunc
 from ..bytecode.branches import current
 from ..bytecode.indexing import take
-from ..refusals import Unsupported
+from ..refusals import Refusal
 from . import pure
 from .registry import ON_VALUES, on_data, traced
 
@@ -34,7 +34,7 @@ def search(table: Data, x: Real, side: str = "right") -> Real:
         return dot(~(column < table.re if side == "right" else column <= table.re))
     table = np.asarray(table, float)
     if table.ndim != 1 or np.isnan(table).any() or (table[1:] < table[:-1]).any():
-        raise Unsupported("The points of this table are not in ascending order.")
+        raise Refusal("The points of this table are not in ascending order.")
     if side == "left":
         if np.isposinf(table).any():
             fail_where(~(x < np.inf))
@@ -81,12 +81,12 @@ def _interp(
         at, points, values = _periodic(at, points, values, abs(period))
         left = right = None
     if points.shape != values.shape or points.ndim != 1 or points.size < 2:
-        raise Unsupported("`np.interp` is compiled for two or more points.")
+        raise Refusal("`np.interp` is compiled for two or more points.")
     # NumPy has further rules for infinite values.
     if type(values) is Traced:
         fail_where(~ufunc("isfinite", values).re)
     elif not np.isfinite(values).all():
-        raise Unsupported("`np.interp` is compiled for tables of finite values.")
+        raise Refusal("`np.interp` is compiled for tables of finite values.")
     search(points, at.re)  # which checks their order
     slopes = divide(
         subtract(values[1:], values[:-1]), subtract(points[1:], points[:-1])
