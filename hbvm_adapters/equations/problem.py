@@ -81,10 +81,6 @@ class Problem(Equation):
 
     def true_slopes(self, times: Array, states: Array) -> Array:
         """Call the user's own function at points of the finished solution."""
-        traced = self.model.traced
-        if traced is not None and traced._uses_jax:
-            pairs = zip(times.tolist(), states.T, strict=True)
-            return np.array([traced.original(t, y) for t, y in pairs]).T
         return self.model.function.slopes(times, states)
 
     def evaluate(self, kernel: Any, times: Array, states: Array) -> Array | None:
@@ -93,6 +89,7 @@ class Problem(Equation):
 
     def retrace(self) -> None:
         """Make a new model of the function as it is now."""
+        self.model.traced.forget()
         self.model.trace()
 
     def discard(self, t: float) -> None:

@@ -188,14 +188,6 @@ def test_a_jax_function_is_solved_in_double_precision_with_no_setting_changed():
     assert jax.numpy.ones(1).dtype == "float32"
 
 
-def test_what_only_numpy_can_run_is_solved():
-    def fun(t, y):
-        return -np.linalg.eigvalsh(np.diag(y))
-
-    sol = solve_ivp(fun, (0, 3), [1.0, 2], **TIGHT)
-    assert_allclose(sol.y, np.outer([1, 2], np.exp(-sol.t)), atol=1e-9)
-
-
 def test_a_complex_vectorized_function():
     sol = solve_ivp(
         lambda t, y: 1j * t[None] * y,

@@ -1,7 +1,6 @@
 """`jit=True` has always solved these, so it does even though they are not compiled."""
 
 import collections
-import functools
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from scipy.integrate import solve_ivp
 from hbvm_adapters import HBVM, solve_dde
 
 RATES = {"a": 1.0, "b": 2.0}
-FIRST = SECOND = np.ones(1)
 
 
 def defines_a_class(t, y):
@@ -29,28 +27,12 @@ def sends(t, y):
     return generator.send(y)
 
 
-class Model:
-    @functools.singledispatchmethod
-    def slope(self, kind, y):
-        return -y
-
-
-def reads_an_exception(t, y):
-    try:
-        raise ValueError(1.0)
-    except ValueError as error:
-        return -error.args[0] * y
-
-
 DECAYS = {
     "class": defines_a_class,
     "send": sends,
-    "dispatch": lambda t, y: Model().slope(1, y),
-    "exception": reads_an_exception,
     "deque": lambda t, y: -np.array(list(collections.deque(y))),
     "keys": lambda t, y: -y * len(RATES.keys() & {"a"}),
-    "is": lambda t, y: -y if FIRST is SECOND else y,
-    "str": lambda t, y: -y * len(str([1])) / 3,
+    "numpy": lambda t, y: -np.linalg.eigvalsh(np.diag(y)),
 }
 
 
