@@ -6,7 +6,7 @@ round-off allow for it. See "Estimating computational noise", SIAM J. Sci. Compu
 1292 (2011).
 """
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
@@ -21,16 +21,20 @@ from .span import Span
 _POINTS = np.sqrt(np.arange(2, 10)) - 2
 # A thousandth of a step moves the state by many units of single precision, and seldom
 # holds a corner.
-_NODES = 0.4 + 1e-3 * _POINTS
+_STRETCH = 1e-3
 
 
 @cache
-def _tables(s: int) -> tuple[Array, Array, Array]:
-    """Return the two bases at the nodes, and the residual of fitting a cubic."""
-    cubics = np.vander(_POINTS, 4)
+def _tables(s: int, places: tuple[float, ...]) -> tuple[Array, ...]:
+    """Return the nodes and their dither, the two bases, and the residual of cubics."""
+    nodes, cubics = (
+        np.add.outer(places, _STRETCH * _POINTS).ravel(),
+        np.vander(_POINTS, 4),
+    )
     residual = np.eye(len(_POINTS)) - cubics @ np.linalg.pinv(cubics)
-    bases = (basis(numpy_ops, _NODES, s) for basis in (value_basis, slope_basis))
-    return next(bases), next(bases), residual
+    bases = (basis(numpy_ops, nodes, s) for basis in (value_basis, slope_basis))
+    dither = np.cos(np.arange(len(nodes)) ** 2)
+    return nodes, dither, *bases, np.kron(np.eye(len(places)), residual)
 
 
 def slope_noise(
@@ -39,18 +43,24 @@ def slope_noise(
     span: Span,
     gamma: Array,
     error_filter: Linear | None = None,
+    places: tuple[float, ...] = (0.4,),
 ) -> Array:
-    """Bound the noise in h times each component's slope, along a step's polynomial."""
-    values, slopes, residual = (ops.constant(x, gamma) for x in _tables(gamma.shape[1]))
+    """Bound the noise in h times each component's slope, along a step's polynomial.
+
+    It is the least that is seen at these fractions of the step.
+    """
+    tables = _tables(gamma.shape[1], places)
+    nodes, dither, values, slopes, residual = (ops.constant(x, gamma) for x in tables)
     # A state or a time that stands still on this stretch is rounded all the same.
     states = shaken(ops, span.y[:, None] + ops.dot(gamma, values))
-    spacing = precision(gamma.dtype)[0] * span.t / span.h
-    nodes = _NODES + spacing * np.cos(np.arange(len(_NODES)) ** 2)
+    nodes = nodes + (precision(gamma.dtype)[0] * span.t / span.h) * dither
     defect = equation.field(span, nodes)(states, gamma) - ops.dot(gamma, slopes)
     noise = ops.dot(defect, residual)
     if error_filter is not None:
         noise = error_filter(noise)
-    noise = 2 * ops.largest_by_row(abs(noise))
+    count = len(_POINTS)
+    parts = (abs(noise)[:, j * count : (j + 1) * count] for j in range(len(places)))
+    noise = 2 * reduce(ops.xp.minimum, map(ops.largest_by_row, parts))
     return ops.xp.where(noise < np.inf, noise, 0)
 
 

@@ -5,7 +5,6 @@ forgets whatever an attempt that it rejects has left. It retries a step whose er
 infinite, and heeds the `Ending` only of a step that it accepts.
 """
 
-from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
@@ -16,26 +15,28 @@ from . import control
 from .accept import moved
 from .attempt import Attempt, Solver, Start, attempt
 from .equation import Equation
-from .error import Checks, Samples, local_error, make_checks, reach
+from .error import Samples, local_error, make_checks, reach, sample
 from .iterations import Factorization
 from .method import Method
+from .noise import slope_noise
 from .partition import Partition, confirmed, find_partition
-from .patterns import shaken
 from .prepare import extrapolated
 from .sizes import bend, magnitude, precision
 from .span import Span
-from .state import Position
+from .state import Position, Strategy
 from .stopping import Goal, dithered_relaxation
-from .strategy import calls_for_damping
+from .strategy import after_implicit, calls_for_damping
 
 # After this many steps, the iteration's bias in single precision nears random rounding.
 _LONG_RUN = 1000
 # Nine tenths of a step of this many spacings of t round to the same step.
 _FEW_SPACINGS = 5.0
-# How often each end of a step is sampled again, to see the rounding in its slope.
-_SHAKES = 3
-# The largest of so few samples is seldom below this part of the rounding's effect.
-_SEEN = 0.25
+# A fifth of a step of this many rounds to none.
+_SHORTEST = 2.5
+# No jump is located here, and one must not pass for noise. It cannot be in two places.
+_NOISE_PLACES = 0.3, 0.7
+# The lesser of two small samples is seldom below the noise by more than this factor.
+_NOISE_MARGIN = 4.0
 
 
 class Ending:
@@ -73,6 +74,8 @@ class Memory(NamedTuple):
     ----------
     t, h, dither, gamma, profile, y_low
         As in `Position`.
+    easy : float
+        As in `Strategy`.
     ending : float
         An `Ending`.
     solved, implicit : bool
@@ -89,6 +92,7 @@ class Memory(NamedTuple):
     t: Scalar
     h: Scalar
     dither: Scalar
+    easy: Scalar
     ending: Scalar
     solved: Scalar
     implicit: Scalar
@@ -105,7 +109,7 @@ class Memory(NamedTuple):
 def blank_memory(n: int, s: int) -> Memory:
     """Return the memory before a first step."""
     y, flags = np.zeros(n), [False] * 5
-    fields = *[0.0] * 4, *flags, np.zeros((n, s)), np.zeros(s), y, y
+    fields = *[0.0] * 5, *flags, np.zeros((n, s)), np.zeros(s), y, y
     return Memory._make([*fields, Partition(np.zeros(n, "int32"), y)])
 
 
@@ -126,10 +130,13 @@ def unit_span(y: Array) -> Span:
 
 def stage_times(ops: Backend, t0: Scalar, t1: Scalar, c: Array) -> Array:
     """Return the times at the fractions `c`, on this side of jumps at the ends."""
-    inset = ops.minimum(2 * _spacing(ops, t0, t1), 0.5 * abs(t1 - t0))
-    earliest, latest = ops.minimum(t0, t1) + inset, ops.maximum(t0, t1) - inset
-    span = Span(t0, 0.0, t1, t1 - t0, None, earliest, latest)
-    return span.times(ops, ops.constant(c, t0))
+    xp, c = ops.xp, ops.constant(c, t0)
+    h, spacing = t1 - t0, _spacing(ops, t0, t1)
+    inset = ops.minimum(2 * spacing, 0.5 * abs(h))
+    inset = ops.select(h < 0, -inset, inset)
+    times = xp.where(c <= 0, t0 + inset, xp.where(c >= 1, t1 - inset, t0 + c * h))
+    # On the shortest steps, the rounding of the times is all that tells them apart.
+    return ops.select(abs(h) <= _SHORTEST * spacing, t0 + 0.5 * h, times)
 
 
 def make_solver(plan: Plan, old: Memory, partition: Partition, h: Scalar) -> Solver:
@@ -179,22 +186,23 @@ def take(
     (gamma, _, _, convergence), sizes = tried.solution, tried.sizes
     finite = convergence.finite & (ops.largest(sizes.scale) < inf)
     solved = convergence.converged & finite
-    grain = ops.constant(_spacing(ops, t0, t1) / select(t0 == t1, inf, abs(t1 - t0)), y)
-    samples, noise = _sampled(ops, plan.method, equation, span, tried, grain)
-    error = _error(ops, plan, tried, samples, noise)
+    samples = sample(ops, equation, span, make_checks(plan.method), gamma)
+    late = span._replace(t=ops.constant(t0 / select(t0 == t1, inf, t1 - t0), y))
+    error = _error(ops, plan, equation, late, tried, samples)
     error, ending, failed = _verdict(ops, step, sizes.scale, error, solved, finite)
     gamma = select(solved, gamma, 0.0)
     new = moved(position, Span(t0, 0.0, t1, t1 - t0, y, t0, t1), gamma, sizes.profile)
-    easy = control.is_easy(ops, tried.stiffness * plan.method.radius, sizes.shape)
+    strategy = after_implicit(ops, plan.method, Strategy(easy=old.easy), tried, True)
     memory = Memory(
         t=ops.constant(t1, y),
         h=h,
         dither=new.dither,
+        easy=select(tried.implicit, strategy.easy, 0.0),
         ending=ending,
         solved=solved,
         implicit=solved & tried.implicit,
         failed=failed,
-        stiff=ops.negate(easy),
+        stiff=tried.implicit & strategy.implicit,
         damped=calls_for_damping(ops, tried) if plan.may_damp else old.damped,
         gamma=gamma,
         profile=select(solved, sizes.profile, 0.0),
@@ -238,68 +246,30 @@ def _start(
     return Start(guess, Goal(iteration_tol=left, relaxation=relaxation), dither)
 
 
-@lru_cache(maxsize=256)
-def _repeated(method: Method) -> tuple[Checks, Array, Array]:
-    """Add copies of both ends to the checks; also give their moves, and differences."""
-    checks, ends = make_checks(method), np.tile([0, 1], _SHAKES)
-    count, copies = len(checks.nodes), np.arange(len(ends))
-    columns = np.concatenate([np.arange(count), ends])
-    inward = np.concatenate([np.zeros(count), (1 - 2 * ends) * (3 + copies // 2)])
-    pick = np.eye(len(columns))
-    # As the defects at the ends are weighed.
-    weight = checks.indicators[method.k, 0]
-    checks = checks._replace(
-        nodes=checks.nodes[columns], basis=checks.basis[:, columns]
-    )
-    return checks, inward, weight * (pick[:, count:] - pick[:, ends])
-
-
-def _sampled(
+def _error(
     ops: Backend,
-    method: Method,
+    plan: Plan,
     equation: Equation,
     span: Span,
     tried: Attempt,
-    grain: Scalar,
-) -> tuple[Samples, Array]:
-    """Sample a solved step, and tell how much of its error is rounding in the slope.
-
-    No step size cures that, and where terms cancel it is far above the slope's own last
-    place. It shows when state and time are moved by a few units of round-off, which for
-    the time is `grain` in units of the step.
-    """
-    xp, gamma = ops.xp, tried.solution.gamma
-    checks, inward, differences = _repeated(method)
-    inward = ops.constant(inward, gamma)
-    nodes = ops.constant(checks.nodes, gamma) + grain * inward
-    states = span.y[:, None] + ops.dot(gamma, ops.constant(checks.basis, gamma))
-    states = xp.where(inward[None] == 0, states, shaken(ops, states))
-    slopes = equation.field(span, nodes)(states + 0, gamma)
-    changes = ops.dot(slopes, ops.constant(differences, gamma))
-    if tried.error_filter is not None:
-        changes = tried.error_filter(changes)
-    # A switch close to one end is not noise.
-    first, last = (ops.largest_by_row(abs(changes)[:, end::2]) for end in (0, 1))
-    noise = xp.minimum(xp.maximum(first, last), xp.minimum(first, last) / _SEEN) / _SEEN
-    count = len(checks.nodes) - 2 * _SHAKES
-    return Samples(states[:, :count], slopes[:, :count]), xp.where(
-        noise < inf, noise, 0.0
-    )
-
-
-def _error(
-    ops: Backend, plan: Plan, tried: Attempt, samples: Samples, noise: Array
+    samples: Samples,
 ) -> Array:
-    """Estimate the error that a polynomial of `plan.degree` makes within the step."""
+    """Estimate the error that a polynomial of `plan.degree` makes within the step.
+
+    Noise in the slope does not count, since no step size would cure it.
+    """
     xp, gamma, degree = ops.xp, tried.solution.gamma, plan.degree
-    error, _ = local_error(ops, make_checks(plan.method), tried, samples)
+    noise = slope_noise(ops, equation, span, gamma, tried.error_filter, _NOISE_PLACES)
+    noise = _NOISE_MARGIN * noise
+    error, _ = local_error(ops, make_checks(plan.method), tried, samples, noise)
     if degree < plan.method.s:
-        dropped = reach(degree) * gamma[:, degree : degree + 2]
+        dropped = gamma[:, degree : degree + 2]
         if tried.error_filter is not None:
             dropped = tried.error_filter(dropped)
-        error = xp.maximum(error, ops.largest_by_row(abs(dropped)))
+        dropped = ops.largest_by_row(abs(dropped)) - noise
+        error = xp.maximum(error, reach(degree) * dropped)
     least = 0.5 * precision(gamma.dtype)[0] * ops.total(tried.sizes.coefficients)
-    return xp.maximum(error - noise, least)
+    return xp.maximum(error, least)
 
 
 def _verdict(
@@ -313,7 +283,7 @@ def _verdict(
     """
     select, (t0, t1, _, old, y) = ops.select, step
     h, spacing = abs(t1 - t0), _spacing(ops, t0, t1)
-    short, shortest = h <= _FEW_SPACINGS * spacing, h <= 0.5 * _FEW_SPACINGS * spacing
+    short, shortest = h <= _FEW_SPACINGS * spacing, h <= _SHORTEST * spacing
     estimated = ops.largest(error) < inf
     root = precision(y.dtype)[0] ** 0.5
     exact = ops.largest(error - root * (scale + root * ops.largest(scale))) <= 0

@@ -8,6 +8,7 @@ from .attempt import Attempt
 from .damping import is_dissipative, rings
 from .jacobian import aged
 from .judge import Judgement, round_off
+from .method import Method
 from .sizes import bend
 from .span import Span
 from .state import Policy, Settings, State, Strategy
@@ -68,6 +69,16 @@ def after_failure(
     return state._replace(strategy=new), new.implicit != old.implicit
 
 
+def after_implicit(
+    ops: Backend, method: Method, old: Strategy, attempt: Attempt, may_switch: Scalar
+) -> Strategy:
+    """Go back to fixed-point iteration once it would have done well for a while."""
+    rate = attempt.stiffness * method.radius
+    easy = may_switch & control.is_easy(ops, rate, attempt.sizes.shape)
+    count = ops.select(easy, old.easy + 1, 0.0)
+    return old._replace(implicit=count < _EASY_STEPS, easy=count)
+
+
 def after_success(
     ops: Backend,
     settings: Settings,
@@ -98,13 +109,11 @@ def after_success(
             slow, lambda: _slowed_down(ops, policy, old, waste), lambda: calm
         )
 
-    def after_implicit() -> Strategy:
-        rate = attempt.stiffness * method.radius
-        easy = policy.may_switch & control.is_easy(ops, rate, attempt.sizes.shape)
-        count = select(easy, old.easy + 1, 0.0)
-        return old._replace(implicit=count < _EASY_STEPS, easy=count)
-
-    new = ops.either(attempt.implicit, after_implicit, after_explicit)
+    new = ops.either(
+        attempt.implicit,
+        lambda: after_implicit(ops, method, old, attempt, policy.may_switch),
+        after_explicit,
+    )
     if damps_in_place(settings, policy):
         new = new._replace(damped=calls_for_damping(ops, attempt))
     if state.jacobian is None:

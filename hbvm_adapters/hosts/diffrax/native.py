@@ -30,8 +30,9 @@ from .state import length
 
 logger = logging.getLogger("hbvm_adapters")
 
-# Beyond this many nanoseconds for one state, XLA's own kernels are as fast.
-_MOST_COST = 2000.0
+# XLA is faster at large matrix products, and slower at all else. It wins from this many
+# multiplications in them, plus this many for each unknown.
+_MOST_PRODUCTS, _PRODUCTS_PER_UNKNOWN = 8192, 100
 
 # XLA cannot forget a handler, so neither can this.
 _handlers: dict[str, Handler] = {}
@@ -129,10 +130,11 @@ def _target(plan: Plan, field: slope.Program, n: int) -> Target:
     arguments = [lambda _: np.array(TIME), lambda _: STATE + np.arange(n)]
     arguments += [read] * (len(field.jaxpr.invars) - 2)
     outputs = translate(builder, field.jaxpr, arguments, constants)
-    structure = builder.structure(outputs, ZERO)
-    code = code_for(builder.graph(outputs, ZERO), structure)
-    if code.cost > _MOST_COST:
-        raise TooLarge
+    graph, structure = builder.graph(outputs, ZERO), builder.structure(outputs, ZERO)
+    products = (x.operands[1:] for x in graph.needed(outputs) if x.op == "dot")
+    if sum(map(np.size, products)) > _MOST_PRODUCTS + _PRODUCTS_PER_UNKNOWN * n:
+        raise NoRule("large matrix products")
+    code = code_for(graph, structure)
     last = np.array(builder.numbers[len(first) + sum(sizes) :])
 
     # The name says all that the code does. An executable from JAX's persistent cache
