@@ -35,7 +35,6 @@ class Scheme(NamedTuple):
     k: int | None
     s: int
     quadrature: Quadrature
-    damped_s: None = None
 
     @property
     def fewest_nodes(self) -> int:
@@ -233,10 +232,6 @@ class Options:
     max_step: float
     limit_phase: bool
     jit: bool | str
-
-    def compiled(self) -> "Options":
-        """Return the same options."""
-        return self
 
 
 def check_options(

@@ -21,7 +21,7 @@ VERSION = 2
 _BUILDERS = {
     "tableau": "butcher:Tableau",
     "step": "equations.output:restore_interpolant",
-    "delay steps": "equations.delay.trajectory:restore_trajectory",
+    "delay steps": "equations.delay.solution:restore_trajectory",
     "delay solution": "equations.delay.solution:restore_solution",
     "diffrax solver": "hosts.diffrax.pickling:restore_solver",
     "diffrax state": "hosts.diffrax.pickling:restore_state",

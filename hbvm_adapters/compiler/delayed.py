@@ -2,16 +2,20 @@
 
 import bisect
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.native import machine
 from .arithmetic.real import Real, node, select
 from .arithmetic.traced import COMPLEX, FLOAT, Traced, cast, lift
 from .bytecode.branches import current
 from .bytecode.values import Array, Builtin, data_of
-from .graph.calculus import operands_of
+from .graph.calculus import Rewriter, operands_of
+from .graph.kernel import Code, Kernel
 from .graph.nodes import ONE, SLOPE, TIME, VALUE, Graph, Lookup, Node, Ref
+from .graph.switches import Derived
 from .refusals import Refusal
 
 # In Python a read costs as much as interpreting this many instructions, in every call,
@@ -151,34 +155,45 @@ class Reads(NamedTuple):
     ----------
     slot : int or None
         As in `Lookup`; None if there is no read.
-    lags : list of float
-        The constant ones.
-    variable : list of int
-        The references of the times that the others read.
+    retarded, neutral : list of float
+        The constant lags at which states are read, and slopes.
+    variable : list of tuple
+        For each other read, the reference of its time, and whether it reads a state.
     entries : int
         How many numbers are read in all.
     """
 
     slot: int | None
-    lags: list[float]
-    variable: list[int]
+    retarded: list[float]
+    neutral: list[float]
+    variable: list[tuple[int, bool]]
     entries: int
 
 
 def reads_of(graph: Graph, numbers: np.ndarray) -> Reads:
     """List the reads of a pruned graph."""
     nodes = [x for x in graph.nodes if x.op == "past"]
-    pairs: set[tuple[int, int]] = set()
-    for when, lag, _, _ in (x.operands for x in nodes):
-        if type(when) is int and type(lag) is int:
-            pairs.add((when, lag))
-        else:
-            columns = (x.tolist() for x in np.broadcast_arrays(when, lag))
-            pairs.update(zip(*columns, strict=True))
-    lags = {numbers.item(-lag) for _, lag in pairs if lag <= 0}
+    constant: dict[int, set[float]] = {VALUE: set(), SLOPE: set()}
+    variable: set[tuple[int, bool]] = set()
+    for x in nodes:
+        when, lag = map(np.ravel, np.broadcast_arrays(*x.operands[:2]))
+        lags = np.maximum(numbers[-lag[lag <= 0]], 0.0)
+        constant[x.detail.kind].update(lags[lags < math.inf].tolist())
+        variable.update((ref, x.detail.kind == VALUE) for ref in when[lag > 0].tolist())
+    slot, entries = nodes[0].detail.slot if nodes else None, sum(x.size for x in nodes)
     return Reads(
-        nodes[0].detail.slot if nodes else None,
-        sorted(lag for lag in lags if 0 < lag < math.inf),
-        sorted({when for when, lag in pairs if lag > 0}),
-        sum(x.size for x in nodes),
+        slot, [*constant[VALUE]], [*constant[SLOPE]], sorted(variable), entries
     )
+
+
+def times_kernel(kernel: Kernel, variable: list[tuple[int, bool]]) -> Kernel:
+    """Return the code that gives the times of some `Reads.variable`."""
+    with machine.lock:
+        derived = _times(kernel.code, tuple(ref for ref, _ in variable))
+    return derived.kernel(kernel.numbers)
+
+
+@lru_cache(maxsize=64)
+def _times(code: Code, variable: tuple[int, ...]) -> Derived:
+    graph, refs = Rewriter(code.graph), np.array(variable)
+    return Derived.compile(graph, graph.copy(refs, {})(refs))

@@ -7,6 +7,7 @@ from ..engine.control import default_degree, phase_aim
 from ..engine.method import Method, make_method
 from ..engine.span import Stop
 from ..engine.state import Limits, Policy, Settings, State, Strategy
+from ..equations.delay.problem import DelayProblem
 from ..equations.failure import Cause
 from ..equations.problem import Problem
 from ..equations.steps import Refinement, Steps
@@ -112,7 +113,9 @@ class Configuration:
 
     def missed_on_fixed_step(self, state: State) -> None:
         """React to a quadrature error above round-off."""
-        if self._nodes.missed(state.verdict.excess) and not self._warned:
+        # A delay reads the corners between earlier steps.
+        smooth = not isinstance(self._problem, DelayProblem)
+        if self._nodes.missed(state.verdict.excess) and smooth and not self._warned:
             self._warned = True
             warn(
                 f"From t = {float(state.position.t)!r}, `fixed_step` is too long for "

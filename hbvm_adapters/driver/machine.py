@@ -24,6 +24,7 @@ from ..engine.partition import Partition
 from ..engine.refine import refined
 from ..engine.span import Span, span_between
 from ..engine.state import Limits, Record, Settings, State, Trial, at_rest, blank_record
+from ..equations.delay.problem import DelayProblem
 from ..equations.steps import Refinement, Steps
 
 # A call cannot be interrupted, so it stops after about this many nanoseconds. They are
@@ -252,8 +253,7 @@ class Machine:
         )
         record = Record(*map(Table, (*times, y, gamma)))
         callees = Callees.of(settings, kernel, self._model.switches)
-        program = _program(settings, machine.processor())
-        state = program(state, Given(limits, callees, record, budget), n, self._work)
+        state = self._execute(settings, state, Given(limits, callees, record, budget))
         self._finish(callees.slopes)
         if not (count := state.rows):
             return state, None
@@ -268,6 +268,10 @@ class Machine:
         t, t_low, h = times
         ends = t[: count + 1].tolist()
         return state, Steps(ends, t_low[:count], h[:count], y[: count + 1], gamma, True)
+
+    def _execute(self, settings: Settings, state: State, given: Given) -> State:
+        program = _program(settings, machine.processor())
+        return program(state, given, len(state.position.y), self._work)
 
     def refine(self, steps: Steps, rows: Array) -> Array:
         """Refine some of the steps, up to the first that the kernel declines."""
@@ -299,14 +303,24 @@ class Machine:
         )
 
 
+def machine_for(problem: Any) -> Machine:
+    """Return the machine for a problem of either kind."""
+    from .delay.machine import DelayMachine
+
+    return (DelayMachine if isinstance(problem, DelayProblem) else Machine)(problem)
+
+
+def by_columns(matrix: Array) -> Array:
+    """Return a dense or sparse matrix in the layout that machine code takes."""
+    return np.asfortranarray(
+        matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    )
+
+
 def _lent(settings: Settings, kept: Jacobian) -> Jacobian:
     """Return a Jacobian in the form that machine code takes."""
     J, n = kept.linearization.J, len(kept.sample)
-    if J is None:
-        J = np.zeros((n, n), order="F")
-    J = np.asfortranarray(J.toarray() if scipy.sparse.issparse(J) else J)
+    J = np.zeros((n, n), order="F") if J is None else by_columns(J)
     if not isinstance(kept.factors.shifted, LU):
         kept = kept._replace(factors=_blank_factors(settings, n), h=0.0)
-    return kept._replace(
-        linearization=Linearization(Matrix(J), kept.linearization.delayed)
-    )
+    return kept._replace(linearization=kept.linearization._replace(J=Matrix(J)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, numpy_ops
+from ..engine.control import error_scale
 from ..engine.span import span_between
 from ..engine.state import State
 from ..equations.failure import Cause, Roughness, StepFailure
@@ -14,7 +15,7 @@ from ..equations.output import Step
 from ..equations.problem import Problem
 from ..equations.steps import Steps
 from ..options import Options
-from .rough import CALM_STEPS, ShortSteps
+from .short_steps import CALM_STEPS, ShortSteps
 from .symptoms import chatters, find_sliding, is_singular, moment_later, noise_or_memory
 
 # Two slopes at one point are the same if over a step they differ by this part of the
@@ -54,7 +55,7 @@ class Remedies:
 
     def allowed(self, y: Array, atol: Array) -> Array:
         """Return the tolerance at a state."""
-        return atol + self._options.rtol * abs(y) + 1e-300
+        return error_scale(self._options.rtol, atol, y)
 
     def restart(self, state: State) -> None:
         """Note that the run goes on from an unrelated state."""
@@ -152,9 +153,9 @@ class Remedies:
         if jumps and is_singular(self._problem, t, y, self.allowed(y, state.atol)):
             raise StepFailure(t, Cause.SINGULAR)
         self._problem.slide(None)
-        self.short_steps = self._problem.short_steps(
-            t, y, 0.01 * h, abs(t - self._t0) or h, self._peak
-        )
+        scale = abs(t - self._t0) or h
+        self._problem.check_stall(t, y, scale)
+        self.short_steps = ShortSteps(self._problem, t, y, 0.01 * h, scale, self._peak)
         if self._report is not None:
             self._report(warning or cause.message(t))
         self._report, self.cause = None, cause

@@ -13,7 +13,16 @@ from ..engine.control import Controller
 from ..engine.loop import integrate
 from ..engine.reject import reject
 from ..engine.span import Stop
-from ..engine.state import Limits, Settings, State, Status, Strategy, Trial, at_rest
+from ..engine.state import (
+    Limits,
+    Settings,
+    State,
+    Status,
+    Strategy,
+    Trial,
+    at_rest,
+    jumped,
+)
 from ..equations.confirmation import Confirmation
 from ..equations.failure import Cause, Roughness, StepFailure
 from ..equations.output import Step
@@ -111,12 +120,10 @@ class Supervisor:
         """The `Machine` that takes the steps, if they can be machine code."""
         if not self.problem.model.has_native_loop:
             return None
-        if hasattr(self.problem, "machine"):
-            return self.problem.machine()
         if self._machine is None:
-            from .machine import Machine
+            from .machine import machine_for
 
-            self._machine = Machine(self.problem)
+            self._machine = machine_for(self.problem)
         return self._machine
 
     def restart(self, t: float, y: Array) -> None:
@@ -125,11 +132,7 @@ class Supervisor:
         self.remedies.restart(self.state)
 
     def _move(self, t: float, y: Array) -> None:
-        old = self.state.position
-        position = at_rest(np, t, y, len(old.profile))._replace(dither=old.dither)
-        self.state = with_stale_jacobian(self.state)._replace(
-            position=position, trial=Trial(position.gamma), status=Status.RUNNING
-        )
+        self.state = jumped(self.state, t, y)._replace(status=Status.RUNNING)
         self._stops, self._alarm = Stops(), None
 
     def rewind(self, step: Step) -> None:
@@ -196,7 +199,7 @@ class Supervisor:
         end = math.copysign(_END_OF_TIME, t_end) if math.isinf(t_end) else t_end
         if not self.state.controller.h:
             self._choose_first_step(t_end)
-        stop = self._stops.nearer(t, self.problem.bound(t, end))
+        stop = self._stops.nearer(t, Stop(end))
         if self.remedies.short_steps is not None:
             return self._step_short(stop)
 
@@ -268,7 +271,10 @@ class Supervisor:
             self.state = state._replace(jacobian=jacobian)
 
     def _step_short(self, stop: Stop) -> Steps:
-        end = self.problem.next_stop(self.state.position.t, stop.t)
+        assert self.remedies.short_steps is not None
+        end = self.problem.next_stop(
+            self.state.position.t, stop.t, self.remedies.short_steps.reach
+        )
         steps = self.remedies.step_short(end, self.max_step, self.state.atol)
         self.accuracy.note(steps.t[0], steps.t[-1], Reason.SHORT_STEPS)
         self._move(steps.t[-1], steps.y[-1])
@@ -321,8 +327,6 @@ class Supervisor:
                 self.state = self._after_miss(settings, state)
             elif status == Status.DECLINED:
                 self._in_python, self.state = True, with_stale_jacobian(state)
-            elif status == Status.CUT:
-                self._stops.pending, self.state = self.problem.cut, _retried(state)
             elif status == Status.JUMP:
                 self.state = self._after_suspicion(settings, state)
             elif status != Status.SWITCH:

@@ -56,7 +56,7 @@ def accept(
     judgement: Judgement,
 ) -> State:
     """Move to the end of a step, and plan the next."""
-    verdict, appraisal, _, _ = judgement
+    verdict, appraisal, _ = judgement
     rate, sizes = attempt.solution.convergence.rate, attempt.sizes
     controller = state.controller
     if settings.fixed:
@@ -94,7 +94,7 @@ def _control(
     attempt: Attempt,
     judgement: Judgement,
 ) -> Controller:
-    (verdict, appraisal, _, _), policy = judgement, limits.policy
+    (verdict, appraisal, _), policy = judgement, limits.policy
     method, length, factor = settings.method, abs(span.h), verdict.factor
 
     # The errors alone would allow this much. They grow as the defect has grown.

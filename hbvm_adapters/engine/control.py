@@ -72,6 +72,11 @@ def default_degree(rtol: float, conserve: bool) -> int:
     return 5 if digits < 4.5 else 8 if digits < 10.5 else 10
 
 
+def error_scale(rtol: Array, atol: Array, y: Array) -> Array:
+    """Return the error that each component may have at a state. It is never 0."""
+    return atol + rtol * abs(y) + precision(y.dtype)[1]
+
+
 def tolerance(
     ops: Backend, rtol: Array, atol: Array, y: Array, gamma: Array, lateness: Scalar
 ) -> Array:
@@ -80,9 +85,9 @@ def tolerance(
     `lateness` is t in units of the step. No step size can remove the error that comes
     from rounding the stage times.
     """
-    eps, tiny = precision(y.dtype)
+    eps = precision(y.dtype)[0]
     size = ops.xp.maximum(abs(y), abs(y + gamma[:, 0]))
-    allowed = atol + rtol * size + tiny
+    allowed = error_scale(rtol, atol, size)
     spacing = 0.7 * eps * abs(lateness)
 
     def blurred() -> Array:

@@ -2,12 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from math import inf
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..backends import Array, Backend, Scalar
 from .span import Span
+
+if TYPE_CHECKING:
+    from .attempt import Attempt
+    from .state import Limits, Settings, State
 
 Field: TypeAlias = Callable[[Array, Array], Array]
 """Maps the stage states (n, m) and the current `gamma` to h times the slopes (n, m).
@@ -54,9 +59,14 @@ class Equation(ABC):
         """Return the equation that reads its past from the loop's `Record`."""
         return self
 
-    def next_stop(self, t: Scalar, t_end: Scalar) -> Scalar:
-        """Return the first time after `t` that no step may pass."""
+    def next_stop(self, t: Scalar, t_end: Scalar, length: Scalar) -> Scalar:
+        """Return the first time after `t` that a step of this `length` may not pass."""
         return t_end
+
+    @property
+    def ends_near_jumps(self) -> bool:
+        """Whether `cut` may leave a jump just inside either end of a step."""
+        return False
 
     def absolute_tolerance(
         self, atol: Array, span: Span, gamma: Array, retries: Scalar
@@ -64,19 +74,29 @@ class Equation(ABC):
         """Return the absolute tolerance for a solved step."""
         return atol
 
-    def cuts(
+    def cut(
         self,
+        settings: "Settings",
+        limits: "Limits",
+        state: "State",
         span: Span,
-        gamma: Array,
-        allowed: Array,
-        error_filter: Linear | None,
-        ok: Scalar,
+        attempt: "Attempt",
+        guess: Array,
     ) -> Scalar:
-        """Tell whether a solved step passes a time on which it should have ended.
+        """Return the fraction of a judged attempt to try instead, or infinity."""
+        return inf
 
-        `allowed` is the tolerance, and `ok` the verdict of the error test.
-        """
-        return False
+    def accepted(
+        self,
+        settings: "Settings",
+        limits: "Limits",
+        record: Any,
+        before: "State",
+        span: Span,
+        after: "State",
+    ) -> Any:
+        """Take note of an accepted step, and return the loop's `record`."""
+        return record
 
     def time_modes(self, times: Array) -> Array:
         """Return a number that changes at each switch that depends on time alone."""

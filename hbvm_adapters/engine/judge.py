@@ -34,14 +34,11 @@ class Judgement(NamedTuple):
     appraisal : Appraisal
     atol : array
         The absolute tolerance that the step was held to.
-    cut : bool
-        As from `Equation.cuts`.
     """
 
     verdict: Verdict
     appraisal: Appraisal
     atol: Array
-    cut: Scalar = False
 
 
 def allowed_error(
@@ -173,7 +170,9 @@ def _test(
     atol = equation.absolute_tolerance(state.atol, span, gamma, state.trial.retries)
     allowed = allowed_error(ops, limits, atol, span, gamma)
     checks = make_checks(
-        method, settings.check_quadrature, CHECK_INSET * settings.state_switches
+        method,
+        settings.check_quadrature,
+        CHECK_INSET * (settings.state_switches or equation.ends_near_jumps),
     )
     if overshoot is not None:
         # The jump depends on the state, so step back in the state as in time.
@@ -200,11 +199,6 @@ def _test(
     excess, noise = 0.0, 0.0
     if (settings.check_quadrature or settings.check_polynomial) and overshoot is None:
         excess, noise = ops.branch(accurate, exactness, lambda: (0.0, 0.0))
-    cut = ops.either(
-        excess > 1,
-        lambda: False,
-        lambda: equation.cuts(span, gamma, allowed, attempt.error_filter, accurate),
-    )
     verdict = Verdict(
         converged=True,
         finite=appraisal.error < inf,
@@ -214,4 +208,4 @@ def _test(
         excess=excess,
         noise=noise,
     )
-    return Judgement(verdict, appraisal, atol, cut)
+    return Judgement(verdict, appraisal, atol)

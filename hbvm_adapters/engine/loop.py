@@ -4,6 +4,8 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
+import numpy as np
+
 from ..backends import Array, Backend, Scalar
 from . import prepare, strategy
 from .accept import accept
@@ -11,7 +13,7 @@ from .attempt import Attempt, attempt
 from .equation import Equation
 from .judge import judge
 from .reject import reject, request
-from .span import Span
+from .span import Span, rounding
 from .state import Limits, Record, Settings, State, Status, Strategy
 from .target import find_target
 
@@ -36,9 +38,14 @@ def integrate(
         reading = equation.reading(record)
         span = prepare.plan(ops, settings, reading, limits, state)
         new = _advance(ops, settings, reading, limits, state, span)
+        moved = new.work.accepted > state.work.accepted
+        record = ops.either(
+            moved,
+            lambda: reading.accepted(settings, limits, record, state, span, new),
+            lambda: record,
+        )
         if record is None:
             return new, None
-        moved = new.work.accepted > state.work.accepted
         record = noted(ops, record, state.rows, span, new.position.gamma, moved)
         return new._replace(rows=state.rows + ops.select(moved, 1, 0)), record
 
@@ -55,11 +62,12 @@ def is_running(state: State, limits: Limits) -> Scalar:
 
 
 def noted(
-    ops: Backend, record: Record, row: Scalar, span: Span, gamma: Array, keep: Scalar
-) -> Record:
+    ops: Backend, record: Any, row: Scalar, span: Span, gamma: Array, keep: Scalar
+) -> Any:
     """Write a step into `row`, which stays unused unless `keep`."""
     step = ops.select(keep, span.t, inf), span.t_low, span.h, span.y, gamma
-    return Record(*(ops.put(a, row, x) for a, x in zip(record, step, strict=True)))
+    columns = (ops.put(column, row, x) for column, x in zip(record, step, strict=False))
+    return record._replace(**dict(zip(Record._fields, columns, strict=True)))
 
 
 def _advance(
@@ -78,7 +86,7 @@ def _advance(
     start = prepare.make_start(ops, settings, limits, state, span, guess)
     tried = attempt(ops, settings.method, equation, span, solver, start)
     judgement = judge(ops, settings, equation, limits, state, span, tried)
-    verdict, _, atol, cut = judgement
+    verdict, _, atol = judgement
 
     work = state.work._replace(attempts=state.work.attempts + 1)
     state = state._replace(verdict=verdict, atol=atol, work=work)
@@ -90,17 +98,25 @@ def _advance(
         possible = (abs(span.h) <= limits.step) | (span.t == limits.t0)
     resolved = ops.negate(verdict.excess > 1)
     target = find_target(ops, settings, equation, limits, state, span, tried, guess)
-    aiming = target.fraction < inf
-    ok = verdict.accurate & resolved & ops.negate(cut | aiming) & possible
+    cut = (
+        inf
+        if settings.fixed
+        else equation.cut(settings, limits, state, span, tried, guess)
+    )
+    aiming = (target.fraction < inf) | (cut < inf)
+    ok = verdict.accurate & resolved & ops.negate(aiming) & possible
 
     def refuse() -> State:
         waiting = _waiting(ops, settings, state, span, tried, guess)
-        status = select(cut, Status.CUT, request(ops, settings, limits, waiting))
+        status = request(ops, settings, limits, waiting)
         cramped = Status.BELOW_SPACING if settings.fixed else Status.TOO_SMALL
         status = select(possible, status, cramped)
 
         def aim() -> State:
-            length, trial = target.fraction * abs(span.h), waiting.trial
+            length, trial = (
+                ops.minimum(target.fraction, cut) * abs(span.h),
+                waiting.trial,
+            )
             trial = trial._replace(
                 reusable=True,
                 length=length,
@@ -119,7 +135,10 @@ def _advance(
         return ops.either(aiming, aim, consult)
 
     def move() -> State:
-        landed = state._replace(trial=state.trial._replace(after_switch=target.landed))
+        switched = target.landed
+        if settings.time_switches:
+            switched = switched | is_time_switch(ops, equation, limits.t0, span)
+        landed = state._replace(trial=state.trial._replace(after_switch=switched))
         return accept(ops, settings, limits, landed, span, tried, judgement)
 
     def conclude() -> State:
@@ -136,6 +155,13 @@ def _advance(
     return ops.either(
         equation.declined(), lambda: old._replace(status=Status.DECLINED), conclude
     )
+
+
+def is_time_switch(ops: Backend, equation: Equation, t0: Scalar, span: Span) -> Scalar:
+    """Tell whether a step ends on a switch that depends on time alone."""
+    gap = 4 * rounding(ops, t0, span.t, span.end, span.y)
+    before, after = ops.scalars(equation.time_modes(span.end + gap * np.array([-1, 1])))
+    return abs(after - before) > 0
 
 
 def _waiting(

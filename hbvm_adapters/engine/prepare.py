@@ -40,13 +40,16 @@ def plan(
     """Describe the next step."""
     position = state.position
     t, eps = position.t, precision(position.y.dtype)[0]
-    stop = equation.next_stop(t, limits.t_end)
+    wanted = (
+        limits.step if settings.fixed else ops.minimum(state.controller.h, limits.step)
+    )
+    stop = equation.next_stop(t, limits.t_end, wanted)
     sign = ops.select(stop < t, -1.0, 1.0)
     if settings.fixed:
         end, h = land_on_grid(ops, limits.t0, sign * limits.step, t, stop, eps)
         return span_to(ops, limits, position, end, h)
     least = shortest(t, position.y)
-    length = ops.maximum(ops.minimum(state.controller.h, limits.step), least)
+    length = ops.maximum(wanted, least)
     end = land(ops, t, sign * length, stop)
     # Rounding must not take a step beyond the longest.
     back = sign * eps * ops.maximum(abs(t), abs(end))

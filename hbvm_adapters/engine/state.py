@@ -17,11 +17,9 @@ class Status:
     RUNNING = 0
     # The `Strategy` has changed, and calls for other `Settings`.
     SWITCH = 1
-    # The last attempt waits in `State.trial`. It meets the tolerance but not round-off,
-    # or it may hold a jump, or the equation has cut it at a stop.
+    # The last attempt waits in `State.trial`: it is not exact, or may hold a jump.
     INEXACT = 2
     JUMP = 3
-    CUT = 4
     # The equation has declined the last attempt, which counts for nothing.
     DECLINED = 5
     # The failures.
@@ -326,3 +324,14 @@ def at_rest(xp: Any, t: Scalar, y: Array, s: int) -> Position:
     """Return the position before the first step, whose arrays come from `xp`."""
     y_low, gamma, profile = (xp.zeros(m, y.dtype) for m in (len(y), (len(y), s), s))
     return Position(t, 0.0, y, y_low, 0.0, gamma, profile, 0.0)
+
+
+def jumped(state: State, t: Scalar, y: Array) -> State:
+    """Return the state after a jump to `y` at `t`, with no step to guess from."""
+    old, kept = state.position, state.jacobian
+    position = old._replace(t=t, t_low=0.0, y=y, y_low=0 * y, h=0.0)
+    return state._replace(
+        position=position,
+        trial=Trial(old.gamma),
+        jacobian=kept and kept._replace(stale=True),
+    )

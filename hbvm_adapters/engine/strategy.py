@@ -138,7 +138,7 @@ def reviewed_damping(
     Damped steps are exact only if they follow it, which may take any number of them.
     Undamped steps keep its energy instead.
     """
-    (verdict, appraisal, atol, _), old = judgement, state.strategy
+    (verdict, appraisal, atol), old = judgement, state.strategy
     assert state.jacobian is not None
     J, gamma = state.jacobian.linearization.J, attempt.solution.gamma
     dissipative = is_dissipative(ops, attempt.contraction, True)

@@ -1,34 +1,43 @@
-"""The zeros of event functions along the steps, as `solve_ivp` finds them."""
+"""Where event functions change sign along the steps."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ..backends import Array, numpy_ops
-from ..engine import polynomial
-from ..engine.method import make_method
+from ..engine.polynomial import differentiate
+from ..engine.roots import first_root
+from .failure import Cause, StepFailure
+from .function import user_rows
 from .output import Step
 
 _EPS = float(np.finfo(float).eps)
-# A function that an impulse leaves on its zero has a sign once it is this many times as
-# far from zero as the root was. That is looked for at these fractions of the next step.
-_DEPARTED = 16.0
-_FRACTIONS = 8.0 ** np.arange(-17, 1)
-# Three nodes integrate the slope to round-off over this much of a step.
-_EARLY = 1e-4
+# The rounding of a state or a time, after the few operations that make it.
+_ROUNDING = 16
+
+
+class _Change(NamedTuple):
+    """From `t` on, a function has a `sign`, which is 0 while it is on its zero."""
+
+    t: float
+    sign: int
+    occurs: bool = False
 
 
 class Event:
     """An event function, and what is known of its zeros.
 
+    It occurs where it comes from a sign to zero. It then has no sign until it is
+    further from zero than the error of the solution can explain.
+
     Attributes
     ----------
+    name : str
     change : callable or None
         The impulse that it sets off.
-    name : str
+    sign : int
     times, states : list
         Where it has occurred.
     """
@@ -49,9 +58,8 @@ class Event:
         self._direction = getattr(function, "direction", 0)
         self.times: list[float] = []
         self.states: list[Array] = []
-        self._value = math.nan
-        # How far from zero it may be by rounding, if it has just occurred.
-        self._residual: float | None = None
+        self.sign = self._arrived_from = 0
+        self._counts_start, self._residual = False, 0.0
 
     @property
     def is_over(self) -> bool:
@@ -59,8 +67,9 @@ class Event:
         return len(self.times) >= self._most
 
     def __call__(self, t: float, y: Array) -> float:
-        value = self._function(t, y.copy(), *self._args)
-        if type(value) is float:
+        """Call the function, which may overwrite the user's state `y`."""
+        value = self._function(t, y, *self._args)
+        if isinstance(value, float):
             return value
         try:
             return float(np.asarray(value).item())
@@ -69,85 +78,180 @@ class Event:
                 f"`{self.name}` must return one real number; got {value!r}."
             ) from None
 
-    def restart(self, t: float, y: Array, first: bool = False) -> None:
-        """Take the sign at the start of the run, or after an impulse."""
-        before, self._value = self._value, self(t, y)
-        if self.times and self.times[-1] == t:
-            self._residual = (
-                abs(before) if abs(self._value) <= _DEPARTED * abs(before) else None
-            )
-        elif self._value == 0 and (self.change is not None or not first):
-            self._residual = 0.0
+    def restart(self, t: float, y: Array, first: bool = False) -> float:
+        """Take the sign at the user's state `y`: after an impulse, or at the start.
 
-    def root(
-        self, step: Step, y_end: Array, state: Callable[[float], Array]
-    ) -> float | None:
-        """Return a zero in a step to `y_end`, if the sign changes as asked."""
-        start, old = step.t, self._value
-        self._value = new = self(step.end, y_end)
-        if self._residual is not None:
-            for start in (step.t + _FRACTIONS * (step.end - step.t)).tolist():
-                if abs(old := self(start, state(start))) > _DEPARTED * self._residual:
-                    break
+        As in `solve_ivp`, a zero at the very `first` point counts. It sets off no
+        impulse. Returns the value.
+        """
+        self._dtype, state = y.dtype, y.view(float)
+        value = self(t, y.copy())
+        noise = self._effect(t, state, _ROUNDING * _EPS * abs(state))
+        noise += self._residual
+        self.sign = int(np.sign(value)) if abs(value) > noise else 0
+        if self.sign:
+            self._arrived_from, self._residual = 0, 0.0
+        self._counts_start = first and value == 0 and self.change is None
+        return value
+
+    @property
+    def memory(self) -> tuple:
+        """What `resume` needs to go on as if the run had not ended."""
+        return self.sign, self._arrived_from, float(self._residual)
+
+    def resume(self, memory: tuple) -> None:
+        """Go on from the end of an earlier run."""
+        self.sign, self._arrived_from, self._residual = memory
+        self._counts_start = False
+
+    def _values(self, times: Array, states: Array) -> Array:
+        rows = user_rows(states, self._dtype)
+        return np.array(list(map(self, times.tolist(), rows)))
+
+    def _effect(self, t: float, y: Array, error: Array) -> float:
+        """Estimate how far an `error` in the real state `y` moves the function."""
+        signs = np.cos(np.arange(len(y))[:, None] ** 2 * [1.0, 2.0])
+        states = y[:, None] + error[:, None] * np.c_[0 * y, signs]
+        values = self._values(np.full(3, t), states)
+        effect = abs(values[1:] - values[0]).max()
+        return effect if effect < math.inf else 0.0
+
+    def changes(self, step: Step, allowed: Array) -> Iterator[_Change]:
+        """List the changes of sign in a step, up to the first that must end it.
+
+        `allowed` is the tolerance.
+        """
+        t, sign, count = step.t, self.sign, len(self.times)
+        starts = self._counts_start
+        while t < step.end:
+            if sign:
+                t = self._zero(step, t, sign)
+                change = _Change(t, 0, sign * self._direction <= 0)
             else:
-                return None
-        self._residual = None
-        rising, falling = old <= 0 <= new, old >= 0 >= new
-        if not (
-            (rising and self._direction >= 0) or (falling and self._direction <= 0)
-        ):
-            return None
+                change = self._departure(step, t, allowed)
+                if starts and change.sign * self._direction >= 0:
+                    yield _Change(step.t, 0, True)
+                    count += 1
+            if change.t == math.inf or count >= self._most:
+                return
+            yield change
+            (t, sign, occurs), starts = change, False
+            count += occurs
+            if occurs and (self.change or count >= self._most):
+                return
 
-        def value(t: float) -> float:
-            return old if t == start else new if t == step.end else self(t, state(t))
+    def halts(self, changes: list[_Change]) -> bool:
+        """Tell whether the last of its `changes` ends the step."""
+        count = len(self.times) + sum(change.occurs for change in changes)
+        return changes[-1].occurs and bool(self.change or count >= self._most)
 
-        tolerance = max(4 * _EPS * min(abs(step.h), 1.0), 5e-324)
-        return brentq(
-            value, start, step.end, xtol=tolerance, rtol=4 * _EPS, maxiter=500
+    def _zero(self, step: Step, start: float, sign: int) -> float:
+        """Return the first time at which the function has lost its sign, if any."""
+        last = [math.nan]
+
+        def guards(times: Array) -> Array:
+            values = sign * self._values(times, step.states(times))
+            if times[-1] == step.end:
+                last[0] = values[-1]
+            return values[None]
+
+        def reached(times: Array) -> Array:
+            return np.where(guards(times) <= 0, -1.0, 1.0)
+
+        bounds = start, step.end, np.zeros(1), _resolution(step)
+        t = first_root(numpy_ops, guards, *bounds).at
+        if t < math.inf:
+            # The nearest time, for a periodic impulse would otherwise drift.
+            near = np.maximum(t - math.ulp(t) * np.array([_ROUNDING, 2, 1, 0]), start)
+            errors = abs(guards(near)[0])
+            best = int(errors.argmin())
+            return near.item(best if 4 * errors[best] < errors[0] else -1)
+        if last[0] <= 0:
+            # A function that comes to zero and stays there has occurred too.
+            t = min(first_root(numpy_ops, reached, *bounds).at, step.end)
+        return float(t)
+
+    def _departure(self, step: Step, start: float, allowed: Array) -> _Change:
+        """Find where the function has left the noise around zero, if it does."""
+
+        def guards(times: Array) -> Array:
+            return np.outer([-1, 1], self._values(times, step.states(times)))
+
+        sizes = abs(step.gamma)
+        error = np.minimum(0.1 * sizes[:, -1], allowed) * (sizes.shape[1] > 2)
+        error += _ROUNDING * _EPS * (abs(step.y) + sizes.sum(axis=1))
+        inside = np.array([0.382 * start + 0.618 * step.end])
+        noise = self._effect(inside.item(), step.states(inside)[:, 0], error)
+        noise += self._residual
+        if abs(value := guards(np.array([start])).item(1)) > noise:
+            return _Change(start, int(np.sign(value)))
+        root = first_root(
+            numpy_ops, guards, start, step.end, np.full(2, noise), _resolution(step)
         )
+        if root.at == math.inf:
+            return _Change(math.inf, 0)
+        return _Change(float(root.beyond), 1 if root.rows[0] else -1)
 
-    def note(self, t: float, y: Array, stops: bool) -> None:
-        """Record an occurrence, at which the run `stops` or not."""
-        self.times.append(t)
-        self.states.append(y.copy())
-        if stops:
-            self._value = self(t, y)
-        elif self._value == 0:
-            self._residual = 0.0
+    def commit(self, step: Step, change: _Change) -> None:
+        """Take note of one of the `changes`."""
+        self._counts_start, t = False, change.t
+        if change.occurs:
+            self.times.append(t)
+            self.states.append(user_rows(step.states(np.array([t])), self._dtype)[0])
+        self._residual = 0.0
+        if not change.sign:
+            # The time is rounded, so the state is a little off the zero.
+            times = t - (math.ulp(t) + _resolution(step)) * np.array([2, _ROUNDING])
+            residual = np.ptp(self._values(times, step.states(times)))
+            self._residual = residual if residual < math.inf else 0.0
+        self._arrived_from = self.sign * (change.occurs and self.change is not None)
+        self.sign = change.sign
+
+    def falls_back(self, step: Step, change: _Change) -> bool:
+        """Tell whether it passes its zero because a rebound was too small to resolve.
+
+        That is so if its impulse has not left it heading for the side that it takes.
+        """
+        if change.sign * self._arrived_from >= 0 or change.t == step.t:
+            return False
+        times, start = np.array([step.t, change.t]), np.zeros(1)
+        slope = differentiate(numpy_ops, step.gamma, start) / step.h
+        states = step.y[:, None] + np.outer(slope, times - step.t)
+        return not change.sign * np.diff(self._values(times, states)).item() > 0
+
+
+def _resolution(step: Step) -> float:
+    return max(_EPS * min(step.h, 1.0), 5e-324)
 
 
 class Halt(NamedTuple):
-    """Where events end a step early; `y` is the user's state before any impulse."""
+    """The time at which some events end a step early."""
 
     t: float
-    y: Array
     events: list[Event]
 
 
 def events_in(
-    events: list[Event], step: Step, dtype: np.dtype, rounding: float
+    events: list[Event], step: Step, allowed: Array, rounding: float
 ) -> Halt | None:
-    """Record the events in a step, up to the first that ends it, and return that."""
+    """Record the events in a step, up to the first that ends it, and return that.
 
-    def state(t: float) -> Array:
-        c = (t - step.t) / (step.end - step.t)
-        if c < _EARLY:
-            # This keeps the digits of a small change, as of a ball that hardly bounces.
-            change = polynomial.restrict(numpy_ops, make_method(3, 1), step.gamma, c)
-            return (step.y + change[:, 0]).view(dtype)
-        return np.ascontiguousarray(step.states(np.array([t]))[:, 0]).view(dtype)
-
-    y_end = np.ascontiguousarray(step.y_end).view(dtype)
-    roots = [(event.root(step, y_end, state), event) for event in events]
-    found = sorted(
-        ((t, x) for t, x in roots if t is not None), key=lambda pair: pair[0]
+    Those within `rounding` of it occur with it.
+    """
+    found = [(event, list(event.changes(step, allowed))) for event in events]
+    end = min(
+        (changes[-1].t for event, changes in found if changes and event.halts(changes)),
+        default=math.inf,
     )
-    stops = [t for t, x in found if x.change or len(x.times) + 1 >= x._most]
-    halt: Any = Halt(stops[0], state(stops[0]), []) if stops else None
-    for t, event in found:
-        if halt is None or t < halt.t - rounding:
-            event.note(t, state(t), False)
-        elif t <= halt.t + rounding:
-            event.note(halt.t, halt.y, True)
-            halt.events.append(event)
-    return halt
+    halt = Halt(end, [])
+    for event, changes in found:
+        for change in changes:
+            if change.t > end + rounding:
+                break
+            if event.falls_back(step, change):
+                raise StepFailure(step.t, Cause.PILE_UP)
+            if change.occurs and change.t >= end - rounding:
+                halt.events.append(event)
+                change = change._replace(t=end)
+            event.commit(step, change)
+    return halt if halt.events else None

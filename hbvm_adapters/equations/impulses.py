@@ -1,7 +1,8 @@
 """Jumps of the state, at given times or at events."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,33 +87,85 @@ def piles_up(event: Event, t0: float) -> bool:
 
 
 class Impulses:
-    """The impulses at given times, and the log of all that have been applied.
+    """The events and the impulses of a run, and the log of the jumps.
+
+    Parameters
+    ----------
+    timed : list of Timed
+    events : list of Event
+        Those with no change, and then those with one.
+    dtype : dtype
 
     Attributes
     ----------
-    next : float
-        The time of the next.
+    events : list of Event
+    done : int
+        How many of `timed` have been applied.
+    triggered : list of Event
+        Those whose impulses have yet to be applied.
     times, before : list
         Where the state has jumped, and the real states that it has left.
     """
 
-    def __init__(self, timed: list[Timed], dtype: np.dtype) -> None:
-        self._timed, self._dtype, self._done = timed, dtype, 0
-        self.next = timed[0].t if timed else math.inf
+    def __init__(
+        self, timed: list[Timed], events: list[Event], dtype: np.dtype
+    ) -> None:
+        self.timed, self.events, self._dtype = timed, events, dtype
+        self.triggered: list[Event] = []
         self.times: list[float] = []
         self.before: list[Array] = []
+        # How many of `timed` had been applied before each jump.
+        self._earlier: list[int] = []
+        self.done = 0
 
-    def apply(self, t: float, y: Array, until: float, events: Any = ()) -> Array:
-        """Apply to a real state those of `events`, and then those due by `until`."""
-        state, timed = y.view(self._dtype), self._timed
-        for event in events:
-            state = changed(event.name, event.change, t, state)
-        while self.next <= until:
-            when, change, name = timed[self._done]
-            state = changed(name, change, when, state)
-            self._done += 1
-            self.next = timed[self._done].t if self._done < len(timed) else math.inf
+    @property
+    def next(self) -> float:
+        """The time of the next impulse that has one."""
+        return self.timed[self.done].t if self.done < len(self.timed) else math.inf
+
+    def apply(self, t: float, y: Array, until: float) -> Array:
+        """Apply to a real state the `triggered` ones, and those due by `until`."""
         if not self.times or self.times[-1] != t:
             self.times.append(t)
             self.before.append(y)
+            self._earlier.append(self.done)
+        state = y.view(self._dtype)
+        for event in self.triggered:
+            assert event.change is not None
+            state = changed(event.name, event.change, t, state)
+        self.triggered = []
+        while self.next <= until:
+            when, change, name = self.timed[self.done]
+            state = changed(name, change, when, state)
+            self.done += 1
         return real_view(state)
+
+    def discard(self, t: float) -> None:
+        """Take back the jumps after `t`, whose steps have been thrown away."""
+        while self.times and self.times[-1] > t:
+            del self.times[-1], self.before[-1]
+            self.done = self._earlier.pop()
+
+    def _labelled(self) -> Iterator[tuple[tuple[bool, int], Event]]:
+        for changes, group in groupby(self.events, lambda x: x.change is not None):
+            yield from (((changes, i), event) for i, event in enumerate(group))
+
+    def ending(self, t: float, y: Array) -> list[tuple]:
+        """Describe the events at the real state `y` where a run ends, for `resume`."""
+        state = y.view(self._dtype)
+        return [
+            (label, x(t, state.copy()), x.memory, x in self.triggered)
+            for label, x in self._labelled()
+        ]
+
+    def resume(self, t: float, y: Array, ending: Any) -> None:
+        """Start at the real state `y`, where an earlier run may have had this `ending`.
+
+        An event is taken to be the same if it has the same place and the same value.
+        """
+        state, known = y.view(self._dtype), {label: rest for label, *rest in ending}
+        for label, event in self._labelled():
+            value, memory, triggered = known.get(label, (math.nan, None, False))
+            if event.restart(t, state, first=True) == value:
+                event.resume(memory)
+                self.triggered += [event] * triggered

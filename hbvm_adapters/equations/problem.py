@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, numpy_ops
-from ..driver.rough import ShortSteps
 from ..engine.differences import increments
-from ..engine.equation import Equation, Field, Linear, Linearization, Point, frozen
+from ..engine.equation import Equation, Field, Linearization, Point, frozen
 from ..engine.span import Span, Stop
 from .failure import is_domain_error
 from .jacobian import JacobianSource
@@ -30,8 +29,8 @@ class Problem(Equation):
     model : Model
     domain_error : Exception or None
         The last error that has been counted as NaN.
-    cut : Stop or None
-        Where `cuts` has last asked a step to end.
+    outputs : ndarray or None
+        The times by which a script chooses the length of short steps.
     evaluations_per_look : int
         How rarely to test for noise and memory.
     slope_time : float or None
@@ -41,12 +40,12 @@ class Problem(Equation):
     # The test takes two evaluations.
     evaluations_per_look = 100
     slope_time: float | None = None
+    outputs: Array = None
 
     def __init__(self, model: Model, jacobian: JacobianSource, atol: Array) -> None:
         self.model, self.jacobian, self._atol = model, jacobian, atol
         self.dtype = model.function.dtype
         self.domain_error: Exception | None = None
-        self.cut: Stop | None = None
 
     @abstractmethod
     def _field(self, span: Span, nodes: Array) -> Field: ...
@@ -184,37 +183,11 @@ class Problem(Equation):
         t = float(point.span.times(numpy_ops, point.c))
         return t, point.y.copy().view(self.dtype)
 
-    def cuts(
-        self,
-        span: Span,
-        gamma: Array,
-        allowed: Array,
-        error_filter: Linear | None,
-        ok: bool,
-    ) -> bool:
-        self.cut = self._review(span, gamma, allowed, error_filter, ok)
-        return self.cut is not None
-
-    def _review(
-        self,
-        span: Span,
-        gamma: Array,
-        allowed: Array,
-        error_filter: Linear | None,
-        ok: bool,
-    ) -> Stop | None:
-        """Return the stop at which a solved step should have ended, if there is one."""
-        return None
-
-    def bound(self, t: float, t_end: float) -> Stop:
-        """Return the first time after `t` that no step may pass."""
-        return Stop(t_end)
-
     def accept(self, steps: Steps, stop: Stop | None) -> None:
         """Take note of accepted steps, and of the stop that the last ends on."""
 
-    def short_steps(
-        self, t: float, y: Array, h: float, scale: float, peak: float
-    ) -> ShortSteps:
-        """Return what takes the steps from `t` on, if the loop cannot."""
-        return ShortSteps(self, t, y, h, scale, peak)
+    def remember(self, span: Span, gamma: Array) -> None:
+        """Take note of a short step at once, since the next may read it."""
+
+    def check_stall(self, t: float, y: Array, h: float) -> None:
+        """Raise the cause, if the problem knows why steps of about `h` get nowhere."""

@@ -62,6 +62,10 @@ class Column(Borrowed):
         at = code.offset(self.pointer, integer(lift(code, index)))
         code.do(f"store double {lift(code, value).row()[0]}, ptr {at}")
 
+    def put(self, index: Any, value: Any) -> None:
+        """Do `Backend.put`."""
+        self[index] = value
+
     def onward(self, index: Any) -> "Column":
         """Return the entries from a scalar index on."""
         code = self.code

@@ -38,7 +38,7 @@ Ref: TypeAlias = Any
 
 ZERO, ONE, TIME, STATE = 0, -1, 1, 2
 # What a `Lookup` gives: a state, a slope, or how many watched times are not later.
-VALUE, SLOPE, PASSED = range(3)
+VALUE, SLOPE = range(2)
 
 # Up to a 4 by 4 matrix, entries stay in registers. A loop would pass through memory.
 LARGEST_UNROLLED = 16

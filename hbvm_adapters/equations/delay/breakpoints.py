@@ -1,54 +1,79 @@
-"""The times at which delays carry a discontinuity forward.
+"""Where a step must end, because of what its delays read.
 
-A discontinuity has an order: the derivative of the solution that jumps. Each pass
-through a delay raises it by one, unless the delay is neutral.
+Each point of the mesh, and each jump in the history, has two properties.
+
+Its *order* is the derivative of the solution that jumps there, or infinity. A delay
+carries the point forward to an *image*, whose order is one higher unless the delay is
+neutral. Steps end on the sharp images, and on a mild one only if they fail across it
+(Guglielmi and Hairer's rule). An image that a step ends on is a breakpoint in turn.
+
+Its *length* is that of the longest step which would notice what the solution does
+there. No longer one may pass its image, so what has been resolved is never skipped.
 """
 
-import heapq
 import math
-from collections.abc import Sequence
-from functools import lru_cache
-from itertools import combinations_with_replacement
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from ...backends import Array, Backend, Scalar, numpy_ops
+from ...backends import Array, Backend, Scalar
+from ...engine.judge import allowed_error
+from ...engine.sizes import precision
+from ...engine.span import Span
+from ...engine.state import Limits, Position, Settings, State
 
-# Follow one discontinuity to at most this many breakpoints, or once through each delay.
-# Later ones are mild, and left to the error control.
-_MOST_PROPAGATED = 64
-# Breakpoints within this many units of round-off are the same one.
-ROUNDING = 32
-# More delays than this are a network's, or the nodes of a distributed delay.
+# Times within this many units of round-off are the same, by the bytes of a float.
+_ROUNDING = {8: 16, 4: 2}
+# The sharp images of one discontinuity are no more than this many.
+_MOST_SHARP = 64
+# With more delays than this, as in a network, none is sharp until one proves to be.
 MANY = 16
-# The steps that may be spent among their breakpoints before the count says anything.
-_TRIAL_STEPS = 8
-# Neutral delays make breakpoints without end, so they are listed this many at a time.
-_LISTED = 64
-# Each pass through another delay starts one more such chain, so few are followed.
-_NEUTRAL_DEPTH = 2
-_MARGIN = 0.5 * ROUNDING * float(np.finfo(float).eps)
+# A delay that swings reads each breakpoint again and again, so fewer are sharp.
+_SHARP_IF_VARIABLE = 3
+# Nodes are up to a quarter of a step apart, so one falls in a step this much shorter.
+_NOTICED = 4.0
+_ROUND_OFF = 1e-12
+
+Keys = Callable[[Array, Array, Array, Array], tuple]
+"""Maps images' times, orders and lengths, and whether they are sharp, to numbers."""
 
 
-@lru_cache(maxsize=64)
-def propagation(delays: int, depth: int) -> Array:
-    """Count the passes through each delay on the way to each breakpoint.
+class Points(NamedTuple):
+    """Vectors in order of time. At least the last entry is unused, and infinite."""
 
-    The result has shape (breakpoints, delays), and is sorted by the total count.
+    t: Array
+    order: Array
+    length: Array
+
+
+class Delays(NamedTuple):
+    """What carries breakpoints forward, and how far.
+
+    Attributes
+    ----------
+    lags, rises : array
+        The constant delays, and 1 or 0 for the change that each makes in the order.
+    stops : array
+        The times at which the function or the state is known to jump, and infinity.
+    highest : float
+        The highest order that a step can feel.
+    sharp : float
+        The highest order that a step ends on without having failed.
+    extent : float
+        The size of the times from which others are computed.
+    noticed : float
+        A point's length over that of the steps there. Infinite if steps are fixed.
     """
-    depth = _affordable(delays, depth)
-    counts = [
-        np.bincount(path, minlength=delays)
-        for passes in range(1, depth + 1)
-        for path in combinations_with_replacement(range(delays), passes)
-    ]
-    return np.array(counts, dtype=int).reshape(len(counts), delays)
 
-
-def _affordable(delays: int, depth: int) -> int:
-    while depth > 1 and math.comb(delays + depth, depth) - 1 > _MOST_PROPAGATED:
-        depth -= 1
-    return depth
+    lags: Array
+    rises: Array
+    stops: Array
+    highest: Scalar
+    sharp: Scalar
+    extent: Scalar
+    noticed: Scalar = _NOTICED
 
 
 def highest_order(s: int) -> int:
@@ -56,166 +81,230 @@ def highest_order(s: int) -> int:
     return s + 1
 
 
-def margin(ops: Backend, t0: Scalar, t: Scalar) -> Scalar:
-    """Return the distance within which two breakpoints near `t` are the same."""
-    return _MARGIN * ops.maximum(abs(t), abs(t0))
+def sharp_order(delays: int, highest: int) -> int:
+    """Return `Delays.sharp` for a number of different delays."""
+    if delays > MANY:
+        return 0
+    while math.comb(delays + highest, highest) - 1 > _MOST_SHARP:
+        highest -= 1
+    return highest
 
 
-def first_stop(
-    ops: Backend, stops: Array, t0: Scalar, t: Scalar, t_end: Scalar
-) -> Scalar:
-    """Return the first of `stops` after `t`, or `t_end`. The last stop is infinite."""
-    stop = stops[ops.search(stops, t + margin(ops, t0, t))]
-    return ops.select(stop + margin(ops, t0, stop) < t_end, stop, t_end)
+def isolated_lengths(xp: Array, times: Array) -> Array:
+    """Return the lengths of ascending jumps, any two of which may enclose a pulse."""
+    gaps = xp.diff(times, prepend=-inf, append=inf)
+    return _NOTICED * xp.minimum(gaps[:-1], gaps[1:])
 
 
 class Breakpoints:
-    """The discontinuities of one run, and what constant delays make of them.
+    """The `Points` of a run and its `Delays`, on any back end.
 
-    Attributes
-    ----------
-    times, orders : ndarray
-        In order of time, passed or not. The last time is infinite.
-    highest : int
-        The highest order that is stepped onto.
+    The methods that note something return the new points, and may overwrite the old.
     """
 
-    def __init__(
-        self,
-        t0: float,
-        highest: int,
-        delays: Sequence[float] = (),
-        neutral: Sequence[float] = (),
-    ) -> None:
-        self._t0, self.highest = t0, highest
-        self._delays = sorted(set(delays) - {0.0})
-        self._neutral = sorted(set(neutral) - {0.0}) if highest else []
-        self.times, self.orders = np.array([math.inf]), np.zeros(1, int)
-        # Those that many delays make, which wait until they prove to be needed.
-        self._crowd: list[tuple[Array, Array]] = []
-        self._crowd_steps = self._crowd_passed = 0
-        self._defers = len(self._delays) > MANY
-        # Those that have yet to pass through the delays of a neutral equation.
-        self._unlisted: list[tuple[float, int]] = []
-        self._sources: list[tuple[float, int]] = []
+    def __init__(self, ops: Backend, points: Points, delays: Delays) -> None:
+        self.ops, self.points, self.delays = ops, points, delays
+        self._dtype = np.dtype(getattr(points.t, "dtype", float))
 
-    def add(self, times: Array, order: int, depth: int | None = None) -> None:
-        """Note discontinuities, past or future, and follow them through the delays."""
-        times = np.array(times, float, ndmin=1)
-        found = [(times, np.full(len(times), order))]
-        if self._neutral:
-            for t in times.tolist():
-                heapq.heappush(self._unlisted, (t, order))
-                self._sources.append((t, order))
-        else:
-            found += self._follow(times, order, depth)
-        self._merge(found)
+    def margin(self, t: Scalar) -> Scalar:
+        """Return the distance within which two times near `t` are the same."""
+        unit = _ROUNDING[self._dtype.itemsize] * precision(self._dtype)[0]
+        return unit * self.ops.maximum(abs(t), self.delays.extent)
 
-    def learn(self, delays: Sequence[float], t: float) -> None:
-        """Add delays that were not known when the discontinuities so far were noted."""
-        self._delays = sorted({*self._delays, *delays})
-        for time, order in self.passed(t):
-            if order < 3 and time > t - max(delays):
-                self.add(time, order)
+    def least(
+        self, after: Scalar, before: Scalar, keys: Keys, count: int, rise: Scalar = None
+    ) -> list[Scalar]:
+        """Return the least of `count` keys over the images in ``(after, before]``.
 
-    def passed(self, t: float) -> list[tuple[float, int]]:
-        """Return the times and the orders of those up to `t`."""
-        count = self.times.searchsorted(t + self.rounding(t), "right")
-        times, orders = self.times[:count].tolist(), self.orders[:count].tolist()
-        return list(zip(times, orders, strict=True))
-
-    def horizon(self, t: float) -> float:
-        """Return a time after `t`, before which `times` is complete."""
-        while self._unlisted and self._unlisted[0][0] <= t + self.rounding(t):
-            self._list_more()
-        return self._unlisted[0][0] if self._unlisted else math.inf
-
-    def fade(self, t: float) -> None:
-        """Stop carrying those before `t` through the delays of a neutral equation."""
-        self._sources = [source for source in self._sources if source[0] >= t]
-        self._unlisted = sorted(self._sources)
-        count = self.times.searchsorted(t + self.rounding(t), "right")
-        self.times = np.append(self.times[:count], math.inf)
-        self.orders = np.append(self.orders[:count], 0)
-        for order in {order for _, order in self._sources}:
-            times = np.array([time for time, own in self._sources if own == order])
-            self._merge([(times, np.full(len(times), order))])
-
-    def note_steps(self, ends: Array) -> None:
-        """Step on the breakpoints of many delays once the steps outnumber them.
-
-        Until then, the error control passes them at less cost.
+        With a `rise`, the images are the points themselves, as a variable delay reads
+        them.
         """
-        if not self._crowd:
-            return
-        times = np.concatenate([times for times, _ in self._crowd])
-        self._crowd_passed += int(((times > ends[0]) & (times <= ends[-1])).sum())
-        ends = np.asarray(ends[1:])
-        self._crowd_steps += int((ends > times.min()).sum())
-        if ends[-1] > times.max():
-            self._crowd, self._crowd_steps, self._crowd_passed = [], 0, 0
-        elif self._crowd_steps > self._crowd_passed + _TRIAL_STEPS:
-            self._merge(self._crowd)
-            self._crowd, self._defers = [], False
+        xp, (lags, rises, *_), points = self.ops.xp, self.delays, self.points
+        if rise is not None:
+            lags, rises = np.zeros(1), np.full(1, rise)
+        if xp is np:
+            # The ends are rounded, so take a point more on each side.
+            first, stop = points.t.searchsorted([after - lags[-1], before - lags[0]])
+            points = Points(*(x[max(first - 1, 0) : stop + 2] for x in points))
+        t, order, length = (column[:, None] for column in points)
+        times = t + lags[None]
+        inside = (times > after) & (times <= before)
+        found = self.keyed(keys, times, order, length, rises[None], rise is not None)
+        return [xp.where(inside, key, inf).min(initial=inf) for key in found]
 
-    def forget(self, before: float) -> None:
-        """Drop the passed discontinuities that no delay can reach any more."""
-        first = self.times.searchsorted(before)
-        self.times, self.orders = self.times[first:], self.orders[first:]
+    def keyed(
+        self,
+        keys: Keys,
+        times: Array,
+        order: Array,
+        length: Array,
+        rises: Array,
+        variable: bool,
+    ) -> tuple:
+        """Apply `keys` to the images at `times`, of points with these properties."""
+        xp, sharp = self.ops.xp, self.delays.sharp
+        if variable:
+            sharp = self.ops.minimum(sharp, _SHARP_IF_VARIABLE)
+        order = xp.maximum(order + rises, 1)
+        # A neutral delay smooths nothing, so its mild images would never end.
+        is_sharp = (order <= sharp) & ((rises > 0) | (order == 1))
+        order = xp.where(order <= self.delays.highest, order, inf)
+        return keys(times, order, length, is_sharp)
 
-    def rounding(self, t: float) -> float:
-        """Return the distance within which two breakpoints near `t` are the same."""
-        return margin(numpy_ops, self._t0, t)
+    def next_stop(self, t: Scalar, t_end: Scalar, length: Scalar) -> Scalar:
+        """Return the first time after `t` that a step of this `length` may not pass."""
+        ops, where = self.ops, self.ops.xp.where
 
-    def _follow(
-        self, times: Array, order: int, depth: int | None
-    ) -> list[tuple[Array, Array]]:
-        depth = self.highest - order if depth is None else depth
-        if depth < 1 or not self._delays:
-            return []
-        if len(self._delays) > MANY:
-            lags, passes = np.array(self._delays), np.ones(len(self._delays), int)
-        else:
-            counts = propagation(len(self._delays), depth)
-            lags, passes = counts.dot(self._delays), counts.sum(axis=1)
-        found = (times + lags[:, None]).ravel(), (order + passes).repeat(len(times))
-        if not self._defers:
-            return [found]
-        self._crowd.append(found)
-        return []
+        def keys(times: Array, order: Array, own: Array, sharp: Array) -> tuple:
+            unseen = where(own < length, ops.xp.maximum(times, t + own), inf)
+            return where(sharp, times, unseen), where(sharp & (order == 1), times, inf)
 
-    def _list_more(self) -> None:
-        heap = self._unlisted
-        listed: list[tuple[float, int]] = []
-        highest = 1 + _affordable(
-            len(self._delays), min(self.highest - 1, _NEUTRAL_DEPTH)
+        # A step is halved if a stop is less than two steps away.
+        after, before = t + self.margin(t), ops.minimum(t + 2 * length, t_end)
+        stop, jump = self.least(after, before, keys, 2)
+        # Of times that differ by rounding, the one at which the slope jumps matters.
+        for exact in (jump, self._scheduled(after), t_end):
+            tied = (exact <= stop + self.margin(stop)) & (stop < inf)
+            stop = ops.select(tied | (exact < stop), exact, stop)
+        return stop
+
+    def _scheduled(self, after: Scalar) -> Scalar:
+        stops = self.delays.stops
+        return stops[self.ops.search(stops, after)]
+
+    def culprit(self, span: Span, factor: Scalar) -> tuple[Scalar, Scalar]:
+        """Return the fraction of a failed step at which to end it instead, or infinity.
+
+        That is its first mild image, unless there are more and shortening the step by
+        the `factor` gets further. Also tells whether one jump in the slope is to blame.
+        """
+        ops, where = self.ops, self.ops.xp.where
+        after, before = span.t + self.margin(span.t), span.end - self.margin(span.end)
+
+        def keys(times: Array, order: Array, *_: Array) -> tuple:
+            return (
+                where(order < inf, times, inf),
+                where(order < inf, -times, inf),
+                order,
+            )
+
+        first, last, order = self.least(after, before, keys, 3)
+        alone = -last <= first + self.margin(span.end)
+        c = (first - span.t) / span.h
+        return ops.select(alone | (c >= 0.5 * factor), c, inf), alone & (order == 1)
+
+    def bounds(
+        self, start: Scalar, low: Scalar, high: Scalar, rise: Scalar, mild: Scalar
+    ) -> tuple[Scalar, Scalar]:
+        """Return the times that a variable delay must not read past, from `start`.
+
+        It sweeps from `low` to `high`. Mild images count beyond the distance `mild`.
+        """
+        xp = self.ops.xp
+
+        def keys(times: Array, order: Array, length: Array, sharp: Array) -> tuple:
+            stops = sharp | ((abs(times - start) >= mild) & (order < inf))
+            # A step that is cut for this must not be cut again.
+            unseen = xp.where(length < high - low, 0.5 * length, inf)
+            least, near = xp.where(stops, 0.0, unseen), self.margin(start)
+            return (
+                xp.where(times < start - near, xp.maximum(-times, least - start), inf),
+                xp.where(times > start + near, xp.maximum(times, least + start), inf),
+            )
+
+        down, up = self.least(low, high, keys, 2, rise)
+        return -down, up
+
+    def reached(
+        self, after: Scalar, before: Scalar, rise: Scalar = None
+    ) -> tuple[Scalar, Scalar]:
+        """Return the order and the length that a point gets from these images."""
+
+        def keys(_: Array, order: Array, length: Array, __: Array) -> tuple:
+            return order, self.ops.xp.where(order < inf, length, inf)
+
+        order, length = self.least(after, before, keys, 2, rise)
+        return order, length
+
+    def is_scheduled(self, t: Scalar) -> Scalar:
+        """Tell whether `t` is one of the stops."""
+        return self._scheduled(t - self.margin(t)) <= t + self.margin(t)
+
+    def noted(self, t: Scalar, order: Scalar, length: Scalar = inf) -> "Breakpoints":
+        """Add a point after all others, or sharpen the last if it is at `t`."""
+        ops, points, near = self.ops, self.points, self.margin(t)
+        row = ops.search(points.t, t - near - precision(self._dtype)[1])
+        known = points.t[row] < inf
+        new = (
+            ops.select(known, points.t[row], t),
+            ops.minimum(order, ops.select(known, points.order[row], inf)),
+            ops.minimum(length, ops.select(known, points.length[row], inf)),
         )
-        while heap and len(listed) < _LISTED:
-            t, order = heapq.heappop(heap)
-            near = t + self.rounding(t)
-            while heap and heap[0][0] <= near:
-                t, order = min((t, order), heapq.heappop(heap), key=lambda x: x[1])
-            listed.append((t, order))
-            for delay in self._neutral:
-                # The slope of a jump in the state has no value, and is left out.
-                heapq.heappush(heap, (t + delay, max(order, 1)))
-            for delay in self._delays if order < highest else ():
-                heapq.heappush(heap, (t + delay, order + 1))
-        times, orders = zip(*listed, strict=True)
-        self._merge([(np.array(times), np.array(orders))])
+        return self._with(row, *new)
 
-    def _merge(self, found: list[tuple[Array, Array]]) -> None:
-        earliest = min(times.min(initial=math.inf) for times, _ in found)
-        first = max(self.times.searchsorted(earliest) - 1, 0)
-        tail = self.times[first:-1], self.orders[first:-1]
-        times, orders = map(np.concatenate, zip(tail, *found, strict=True))
-        by_time = times.argsort(kind="stable")
-        times, orders = times[by_time], orders[by_time]
-        near = np.diff(times) <= _MARGIN * np.maximum(abs(times[1:]), abs(self._t0))
-        if near.any():
-            # Of those that differ by rounding, the sharpest has the time that matters.
-            group = np.concatenate([[0], (~near).cumsum()])
-            kept = np.lexsort((orders, group))[np.concatenate([[True], ~near])]
-            times, orders = times[kept], orders[kept]
-        self.times = np.concatenate([self.times[:first], times, [math.inf]])
-        self.orders = np.concatenate([self.orders[:first], orders, [0]])
+    def _with(self, row: Scalar, *values: Scalar) -> "Breakpoints":
+        pairs = zip(self.points, values, strict=True)
+        points = Points(*(self.ops.put(column, row, x) for column, x in pairs))
+        return type(self)(self.ops, points, self.delays)
+
+    def with_source(self, start: Scalar, t: Scalar, order: Scalar) -> "Breakpoints":
+        """Note a discontinuity that no delay has caused, after a step from `start`.
+
+        It may end a pulse that began there.
+        """
+        is_source = (order < inf) & (start < t)
+        length = self.delays.noticed * self.ops.select(is_source, t - start, inf)
+        return self.noted(start, inf, length).noted(t, order, length)
+
+    def reviewed(
+        self, before: Position, after: Position, allowed: Array, planned: Scalar
+    ) -> "Breakpoints":
+        """Judge the point between two steps, now that both are known.
+
+        `allowed` is the tolerance, and `planned` the length that accuracy has limited
+        the next step to, if it has.
+        """
+        ops, t = self.ops, before.t
+        self = self.noted(t, inf)
+        row = ops.search(self.points.t, t + self.margin(t)) - 1
+        order, length = self.points.order[row], self.points.length[row]
+
+        def has_faded() -> Scalar:
+            s = after.gamma.shape[1]
+            end = np.sqrt(2.0 * np.arange(s) + 1)
+            left, right = (
+                ops.dot(x.gamma, ops.constant(weights, x.gamma))
+                / ops.select(x.h == 0, 1.0, x.h)
+                for x, weights in ((before, end), (after, end * (-1) ** np.arange(s)))
+            )
+            change = abs(right - left) * ops.maximum(before.h, after.h)
+            return ops.largest(change - allowed) <= 0
+
+        measurable = (order > 0) & (order < inf) & (before.h > 0)
+        faded = ops.either(measurable, has_faded, lambda: False)
+        length = ops.minimum(
+            ops.select(faded, inf, length), self.delays.noticed * planned
+        )
+        order = ops.select(faded, ops.maximum(order, 2.0), order)
+        return self._with(row, self.points.t[row], order, length)
+
+    def after_step(
+        self,
+        settings: Settings,
+        limits: Limits,
+        before: State,
+        span: Span,
+        after: State,
+    ) -> "Breakpoints":
+        """Note an accepted step."""
+        ops, start, t = self.ops, span.t, span.end
+        allowed = allowed_error(ops, limits, after.atol, span, after.position.gamma)
+        own = ops.select(after.trial.after_switch | self.is_scheduled(t), 1.0, inf)
+        if settings.fixed:
+            # Only impulses split fixed steps, which have no tolerance.
+            own, allowed = inf, _ROUND_OFF * abs(span.y)
+        limited = after.controller.h < _NOTICED * before.controller.h
+        planned = ops.select(limited, after.controller.h, inf)
+        self = self.reviewed(before.position, after.position, allowed, planned)
+        order, length = self.reached(t - self.margin(t), t + self.margin(t))
+        return self.with_source(start, t, own).noted(t, order, length)

@@ -3,11 +3,18 @@
 import contextlib
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...backends import Array
+from ...engine.state import Record
+
+# A staircase is flat over this part of an interval, at nearly all of these few times.
+_TREAD = 2.0**-24
+_PROBES = (np.arange(1, 9) * 0.6180339887498949) % 1
+# A grid is refined until most of its cells are flat, but no further than this.
+_COARSEST, _FINEST = 2**8, 2**18
 
 
 def check_state(name: str, value: Any) -> Array:
@@ -62,8 +69,80 @@ class History:
             )
         return value.astype(self.dtype, copy=False)
 
+    @property
+    def varies(self) -> bool:
+        """Whether it may be anything but 0."""
+        return callable(self.source) or bool(np.any(self.source))
+
     def rows(self, times: Array) -> Array:
         """Return the states at `times`, shape (q, n)."""
         if not callable(self.source):
             return np.tile(self(0.0), (len(times), 1))
         return np.array([self(t) for t in times.tolist()])
+
+    def jumps(self, start: float, end: float) -> Array:
+        """Locate the jumps between two times, if the history is piecewise constant.
+
+        That takes 50 calls for each, where the steps would take several hundred.
+        """
+        source: Any = self.source
+
+        def labels(times: Array) -> Array:
+            values = (np.asarray(source(t)).tobytes() for t in times.tolist())
+            return np.array(list(map(hash, values)))
+
+        probes = start + (end - start) * _PROBES
+        if (labels(probes) != labels(probes + _TREAD * (end - start))).sum() > 1:
+            return np.empty(0)
+        return changes(labels, start, end, 2)
+
+
+def changes(
+    labels: Callable[[Array], Array], start: float, end: float, sections: int
+) -> Array:
+    """Return the times at which a piecewise constant function changes.
+
+    It is evaluated at many times at once, since a table may have thousands of pieces.
+    Each round cuts the cells with a change into `sections`.
+    """
+    cells, end = _COARSEST, np.nextafter(end, start)
+    while True:
+        grid = np.linspace(start, end, cells + 1)[None]
+        seen = labels(grid[0])[None]
+        if 2 * np.count_nonzero(np.diff(seen)) < cells:
+            break
+        if (cells := 4 * cells) > _FINEST:
+            return np.empty(0)
+    resolution, inner = np.spacing(max(-start, end)), np.arange(1, sections) / sections
+    while True:
+        i, j = (seen[:, 1:] != seen[:, :-1]).nonzero()
+        low, high = grid[i, j, None], grid[i, j + 1, None]
+        if len(i) > _FINEST:
+            return np.empty(0)
+        if not (high - low > resolution).any():
+            return high[:, 0]
+        points = low + (high - low) * inner
+        between = labels(points.ravel()).reshape(points.shape)
+        grid = np.hstack([low, points, high])
+        seen = np.hstack([seen[i, j, None], between, seen[i, j + 1, None]])
+
+
+class Start(NamedTuple):
+    """What lies before a run.
+
+    Attributes
+    ----------
+    t0, y0
+        The latter in the user's dtype.
+    history : History
+    earlier : list of Record
+        The real steps of the runs that lie between the history and `t0`.
+    slope : History
+        The history's derivative.
+    """
+
+    t0: float
+    y0: Array
+    history: History
+    earlier: list[Record]
+    slope: History

@@ -134,3 +134,12 @@ def _corners(pieces: list[_Piece], narrow: float) -> list[tuple[float, float]]:
 @cache
 def _interpolation() -> Array:
     return np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+
+
+def slope_of(
+    history: History, y0: Array, start: float, end: float, scale: float
+) -> History:
+    """Return the derivative of a history. The times are as in `NumericalSlope`."""
+    varies = callable(history.source)
+    source = NumericalSlope(history, start, end, scale) if varies else np.zeros_like(y0)
+    return History("history_slope", source, y0, history.precise)

@@ -1,72 +1,36 @@
-"""Reading the solution's past at the stages of a step, on any back end."""
+"""Reading the solution's past, and the slope's dependence on that, on any back end.
 
-from typing import NamedTuple
+A time is given twice. Rounded, as `when`, it picks the step. Its *offset* from the
+start of the step in progress gives the place within: late in a run, a rounded time has
+lost digits that the state has not.
+"""
+
+from collections.abc import Callable
+from math import inf
+from typing import Any, NamedTuple
 
 from ...backends import Array, Backend, Scalar
+from ...engine.patterns import irregular
 from ...engine.polynomial import slope_basis, value_basis
 from ...engine.state import Record
 
-# Newton's matrix takes in the delays that are shorter than this fraction of the step.
 SHORT = 0.5
-
-
-class Reading(NamedTuple):
-    """States at q times, as ``known + (gamma @ basis).T`` for the current `gamma`.
-
-    Attributes
-    ----------
-    known : array, shape (q, n)
-    basis : array, shape (s, q)
-        Zero except for the times inside the current step.
-    """
-
-    known: Array
-    basis: Array
-
-    def states(self, ops: Backend, gamma: Array) -> Array:
-        """Return the states, shape (q, n)."""
-        return self.known + ops.dot(gamma, self.basis).T
-
-
-def read(
-    ops: Backend,
-    record: Record,
-    when: Array,
-    t: Scalar,
-    t_low: Scalar,
-    offset: Array,
-    skip: Array = None,
-) -> Array:
-    """Return the recorded states at the times ``t + t_low + offset``, shape (q, n).
-
-    `when` holds the same times, rounded, and only picks the steps: late in a run, a
-    rounded time has lost digits that the state has not. Where `skip` is set, the result
-    is finite and means nothing.
-    """
-    row, c = locate(ops, record, when, t, t_low, offset, skip)
-    basis = value_basis(ops, c, record.gamma.shape[2])
-    return record.y[row] + (record.gamma[row] * basis.T[:, None, :]).sum(axis=2)
-
-
-def read_slopes(
-    ops: Backend, record: Record, when: Array, t: Scalar, t_low: Scalar, offset: Array
-) -> Array:
-    """Return the derivatives of what `read` does."""
-    row, c = locate(ops, record, when, t, t_low, offset)
-    basis = slope_basis(ops, c, record.gamma.shape[2]) / record.h[row][None]
-    return (record.gamma[row] * basis.T[:, None, :]).sum(axis=2)
+"""Newton's matrix takes in the delays that are shorter than this part of the step."""
 
 
 def locate(
     ops: Backend,
-    record: Record,
+    record: Any,
     when: Array,
     t: Scalar,
     t_low: Scalar,
     offset: Array,
     skip: Array = None,
 ) -> tuple[Array, Array]:
-    """Return the rows of the steps that `read` reads, and the fractions of them."""
+    """Return the rows of the steps at ``t + t_low + offset``, and the fractions.
+
+    Where `skip` is set, they are valid and mean nothing.
+    """
     row = ops.xp.maximum(ops.search(record.t, when) - 1, 0)
     elapsed = (t - record.t[row]) + (t_low - record.t_low[row]) + offset
     if skip is not None:
@@ -74,12 +38,96 @@ def locate(
     return row, elapsed / record.h[row]
 
 
-def reach_into_step(
-    ops: Backend, known: Array, inside: Array, y: Array, c: Array, s: int
+def weights(ops: Backend, c: Array, h: Array, s: int, slope: bool) -> Array:
+    """Weigh the coefficients of steps `h`, for the change or the `slope` at `c`."""
+    return slope_basis(ops, c, s) / h[None] if slope else value_basis(ops, c, s)
+
+
+def read(ops: Backend, record: Any, row: Array, c: Array, slope: bool) -> Array:
+    """Return the states or the slopes at places from `locate`, shape (q, n)."""
+    basis = weights(ops, c, record.h[row], record.gamma.shape[2], slope)
+    change = (record.gamma[row] * basis.T[:, None, :]).sum(axis=2)
+    return change if slope else record.y[row] + change
+
+
+class Reading(NamedTuple):
+    """What is read at q times, for any coefficients of the step in progress.
+
+    Attributes
+    ----------
+    known : array, shape (q, n)
+    basis : array, shape (s, q)
+        Zero except for the times inside that step.
+    """
+
+    known: Array
+    basis: Array
+
+    def values(self, ops: Backend, gamma: Array) -> Array:
+        """Return the states or the slopes, shape (q, n)."""
+        return self.known + ops.dot(gamma, self.basis).T
+
+
+def look_up(
+    ops: Backend,
+    record: Any,
+    history: Callable[[Array, Array], Array],
+    origin: Scalar,
+    step: Record,
+    when: Array,
+    offset: Array,
+    slope: bool = False,
 ) -> Reading:
-    """Replace the `known` states that fall `inside` the step, at its fractions `c`."""
-    xp = ops.xp
-    basis = value_basis(ops, xp.where(inside, c, 0), s)
+    """Read the history before `origin`, then the `record`, then the `step` in progress.
+
+    ``history(when, early)`` gives a row for each time, which matters only if `early`.
+    """
+    xp, s = ops.xp, record.gamma.shape[2]
+    early, inside = when < origin, when >= step.t
+    # What is not used must still be finite, or its derivative would be NaN.
+    place = locate(ops, record, when, step.t, step.t_low, offset, early | inside)
+    known = read(ops, record, *place, slope)
+    known = xp.where(inside[:, None], 0 if slope else step.y[None], known)
+    h = xp.full_like(offset, xp.where(step.h == 0, 1, step.h))
+    basis = weights(ops, xp.where(inside, offset / h, 0), h, s, slope)
     return Reading(
-        xp.where(inside[:, None], y[None], known), xp.where(inside[None], basis, 0)
+        xp.where(early[:, None], history(when, early), known),
+        xp.where(inside[None], basis, 0),
     )
+
+
+class Band(NamedTuple):
+    """The delays from `low` up to but not including `high`.
+
+    To differentiate the slope in what they read, that is shifted. With `moment`, each
+    shift is multiplied by the delay's fraction of `high`.
+    """
+
+    low: Scalar = 0.0
+    high: Scalar = 0.0
+    moment: Scalar = 0.0
+
+    def shifted(self, ops: Backend, value: Array, lag: Array, shift: Array) -> Array:
+        """Return what is read, given the true `value`."""
+        where, high = ops.xp.where, self.high
+        weight = where(self.moment != 0, lag / where(high > 0, high, 1), 1)
+        return where((lag >= self.low) & (lag < high), value + weight * shift, value)
+
+
+def effective_delay(
+    ops: Backend, slopes: Callable[[Band, Array], Array], band: Band, steps: Array
+) -> tuple[Scalar, Scalar]:
+    """Tell whether the slope reads any delay of a band, and return their weighted mean.
+
+    ``slopes(band, shifts)`` shifts by each column in turn. `steps` are the increments
+    of finite differences.
+    """
+    shift = (steps * irregular(ops, steps))[:, None]
+    base = slopes(band, 0 * shift)[:, 0]
+    weight, moment = (
+        ops.total(abs((slopes(band._replace(moment=x), shift)[:, 0] - base) / steps))
+        for x in (0.0, 1.0)
+    )
+    matters = (weight > 0) & (weight + moment < inf)
+    fraction = ops.select(matters, moment, 0.0) / ops.select(matters, weight, 1.0)
+    return matters, band.high * ops.minimum(fraction, 1.0)

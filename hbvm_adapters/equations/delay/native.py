@@ -4,7 +4,6 @@ The step in progress is the last row of the record, so it needs no case of its o
 """
 
 import ctypes
-from enum import IntEnum, auto
 from functools import lru_cache
 from math import inf
 from typing import Any, NamedTuple
@@ -25,65 +24,26 @@ from ...backends.native.arrays import (
     write,
 )
 from ...backends.native.code import Module, Size, Staging, padded
-from ...backends.native.gather import Column, any_lane, gathered_dot, pointer_to
+from ...backends.native.gather import Column, any_lane, gathered_dot
 from ...backends.native.machine import LANES
 from ...backends.native.ops import NativeOps
 from ...backends.native.program import add_measure, measured
 from ...backends.native.shared import address_of
-from ...compiler.graph.nodes import PASSED, SLOPE
-from ...engine.polynomial import slope_basis, value_basis
+from ...compiler.graph.nodes import SLOPE
 from ...engine.state import Record
-from .lookup import locate
-from .past import Past
+from .lookup import Band, locate, weights
+from .past import COLUMNS, Past, Slot, floored
 
 # The doubles that are kept of a read: its times, its values and a key.
 _KEPT_SIZE = 2 * LANES + 1
 # Reads are kept for up to this many stages, and up to 36 MB.
 _KEPT_STAGES = 128
 _MOST_KEPT = 2**18
-
-
-class Slot(IntEnum):
-    """The entries at the head of the work space. Addresses are held as doubles."""
-
-    ROUTINE = 0
-    UNKNOWNS = auto()
-    # The addresses of the record's columns, and the row of the step in progress.
-    T = auto()
-    T_LOW = auto()
-    H = auto()
-    Y = auto()
-    GAMMA = auto()
-    LAST = auto()
-    # The address of the stages' exact times, less the start of that step.
-    OFFSETS = auto()
-    # Whether the last read may be reused.
-    CURRENT = auto()
-    # The address of the values that earlier sweeps have read, how many fit there, which
-    # read of this sweep is next, and a number that changes with every call from Python.
-    KEPT = auto()
-    KEPT_COUNT = auto()
-    TURN = auto()
-    EPOCH = auto()
-    # Before this time, kernels give the history and its slope. They may decline.
-    ORIGIN = auto()
-    HISTORY = auto()
-    HISTORY_NUMBERS = auto()
-    HISTORY_SCRATCH = auto()
-    SLOPE = auto()
-    SLOPE_NUMBERS = auto()
-    SLOPE_SCRATCH = auto()
-    DECLINED = auto()
-    # Whether to adjust what is read, and the address of two states for that. Negative
-    # values down to the first become 0. A lag below SHORT adds the present state less
-    # the second, and sets LAGGED.
-    ADJUST = auto()
-    ADJUSTMENTS = auto()
-    SHORT = auto()
-    LAGGED = auto()
-    # The address and the number of the times that a read of the kind PASSED counts.
-    WATCHED = auto()
-    WATCHED_COUNT = auto()
+# The head of the work space. It starts with four doubles: the two that `Lookup`
+# describes, `Past.origin`, and how many reads can be kept. Then come addresses: of
+# `Past.addresses`, of the reads, and three each for the kernels of the history and of
+# its slope.
+_ORIGIN, _KEPT_COUNT, _SHARED, _KEPT, _KERNELS, _HEAD = 2, 3, 4, 5, 6, 12
 
 
 class _Place(NamedTuple):
@@ -105,17 +65,16 @@ class _Routine:
 
     def __init__(self, code: Staging, s: int) -> None:
         self.code, self.ops, self._s = code, NativeOps(code), s
-        self.header = header = Column(code, code.allocate(Size(padded(max(Slot) + 1))))
-        self.n = header[Slot.UNKNOWNS]
-        columns = (self.table(slot) for slot in range(Slot.T, Slot.LAST))
-        self.record = Record(*columns)
-        self.record.t.length = header[Slot.LAST] + 1
+        self.head = Column(code, code.allocate(Size(padded(_HEAD))))
+        self.n, shared = self.head[1], self.pointed(self.head, _SHARED)
+        tables = [self.pointed(shared, j) for j in range(4 + len(Record._fields))]
+        self.header, self.offsets, self.shifts, self.floors = tables[:4]
+        self.record = Record(*tables[4:])
+        self.record.t.length = self.header[Slot.LAST] + 1
 
-    def table(self, slot: int) -> Column:
-        return Column(self.code, pointer_to(self.header[slot]))
-
-    def when(self, test: Staged, action: Any) -> None:
-        self.ops.branch(test, action, lambda: None)
+    def pointed(self, addresses: Column, index: Any) -> Column:
+        at = addresses.onward(index).pointer
+        return Column(self.code, self.code.value(f"load ptr, ptr {at}"))
 
     def change(self, index: Staged, basis: Staged, same: Staged) -> Any:
         """Return u - y of the entries `index` of the record's states."""
@@ -128,7 +87,7 @@ class _Read(_Routine):
     def __init__(self, module: Module, s: int) -> None:
         code = Staging(module, "read", "ptr %operands, i64 %lane, i64 %kind")
         super().__init__(code, s)
-        header, operands = self.header, Column(code, "%operands")
+        operands = Column(code, "%operands")
         self._when, self._lag, component, present = (
             operands.onward(j * LANES).vector() for j in range(4)
         )
@@ -137,23 +96,17 @@ class _Read(_Routine):
         )
         flags = Column(code, code.allocate(Size(LANES)))
         self._place = _Place(when, offset, start, basis, history, flags)
-        kind = scalar(code, code.value("sitofp i64 %kind to double"))
+        self._lane, kind = (
+            scalar(code, code.value(f"sitofp i64 {x} to double"))
+            for x in ("%lane", "%kind")
+        )
         self._slope = kind == SLOPE
-
-        def passed() -> Any:
-            watched = self.table(Slot.WATCHED)
-            watched.length = header[Slot.WATCHED_COUNT]
-            return watched.search(self._when)
-
-        def read() -> Any:
-            value = self._kept_or_new(component[0], kind)
-            return self.ops.branch(
-                self._slope,
-                lambda: value,
-                lambda: self._state(value, component[0], present),
-            )
-
-        value = self.ops.branch(kind == PASSED, passed, read)
+        value = self._kept_or_new(component[0], kind)
+        value = self.ops.branch(
+            self._slope,
+            lambda: value,
+            lambda: self._state(value, component[0], present),
+        )
         write([(Memory("%operands", LANES), value)])
         add_measure(code)
 
@@ -163,19 +116,17 @@ class _Read(_Routine):
     def _kept_or_new(self, component: Staged, kind: Staged) -> Any:
         """Reuse what the same read has found in the last sweep, if it is finished."""
         header, when, turn = self.header, self._when, self.header[Slot.TURN]
-        header[Slot.TURN] = self.ops.minimum(turn + 1, header[Slot.KEPT_COUNT] - 1)
-        times = self.table(Slot.KEPT).onward(turn * _KEPT_SIZE)
+        header[Slot.TURN] = self.ops.minimum(turn + 1, self.head[_KEPT_COUNT] - 1)
+        flags = self._place.flags
+        flags[0] = where(turn == 0, -1.0, flags[0])
+        times = self.pointed(self.head, _KEPT).onward(turn * _KEPT_SIZE)
         values, keys = times.onward(LANES), times.onward(2 * LANES)
         key = (2 * header[Slot.EPOCH] + kind) * self.n + component
 
         def new() -> Any:
             value = self._new(component, kind)
-            write(
-                [
-                    (Memory(x.pointer, LANES), y)
-                    for x, y in [(times, when), (values, value)]
-                ]
-            )
+            write([(Memory(times.pointer, LANES), when)])
+            write([(Memory(values.pointer, LANES), value)])
             pending = (when >= self.record.t[header[Slot.LAST]]) & (when < inf)
             keys[0] = where(any_lane(pending), -1.0, key)
             return value
@@ -184,37 +135,31 @@ class _Read(_Routine):
         return self.ops.branch(differs, new, values.vector)
 
     def _new(self, component: Staged, kind: Staged) -> Any:
-        code, header, place = self.code, self.header, self._place
-        offsets = code.offset(self.table(Slot.OFFSETS).pointer, "%lane")
-        self._offset = Column(code, offsets).vector() - self._lag
+        place = self._place
+        offset = self.offsets.onward(self._lane).vector() - self._lag
         moved = self._when != self._vector(place.when)
-        moved = any_lane(moved | (self._offset != self._vector(place.offset)))
-        stale = moved | (header[Slot.CURRENT] == 0) | (place.flags[0] != kind)
-        self.when(stale, lambda: self._locate(kind))
+        moved = any_lane(moved | (offset != self._vector(place.offset)))
+        stale = moved | (place.flags[0] != kind)
+        self.ops.branch(stale, lambda: self._locate(offset, kind), lambda: None)
         return self._entry(component)
 
-    def _locate(self, kind: Staged) -> None:
-        ops, header, record, place = self.ops, self.header, self.record, self._place
-        when, last, s = self._when, header[Slot.LAST], self._s
-        early = when < header[Slot.ORIGIN]
+    def _locate(self, offset: Staged, kind: Staged) -> None:
+        ops, record, place = self.ops, self.record, self._place
+        when, last = self._when, self.header[Slot.LAST]
+        early = when < self.head[_ORIGIN]
         start = record.t[last], record.t_low[last]
-        row, c = locate(ops, record, when, *start, self._offset, early | (when == inf))
-        ops.branch(
-            self._slope,
-            lambda: write([(place.basis, slope_basis(ops, c, s) / record.h[row])]),
-            lambda: write([(place.basis, value_basis(ops, c, s))]),
-        )
-        write(
-            [
-                (place.when, when),
-                (place.offset, self._offset),
-                (place.start, row * self.n),
-            ]
-        )
-        header[Slot.CURRENT], place.flags[0] = 1.0, kind
+        row, c = locate(ops, record, when, *start, offset, early | (when == inf))
+
+        def weigh(slope: bool) -> None:
+            h = record.h[row] if slope else None
+            write([(place.basis, weights(ops, c, h, self._s, slope))])
+
+        ops.branch(self._slope, lambda: weigh(True), lambda: weigh(False))
+        write([(place.when, when), (place.offset, offset), (place.start, row * self.n)])
+        place.flags[0] = kind
         place.flags[1] = where(any_lane(row != row[0]), 0.0, 1.0)
         place.flags[2] = where(any_lane(early), 1.0, 0.0)
-        self.when(any_lane(early), lambda: self._call_history(early))
+        ops.branch(any_lane(early), lambda: self._call_history(early), lambda: None)
 
     def _call_history(self, early: Staged) -> None:
         code, header, out = self.code, self.header, self._place.history.pointer
@@ -222,21 +167,21 @@ class _Read(_Routine):
         spare = self.ops.largest(where(early, self._when, -inf))
         times = allocate(code, None, LANES)
         write([(times, where(early, self._when, spare))])
-        first = where(self._slope, float(Slot.SLOPE), float(Slot.HISTORY))
-        function, *own = (pointer_to(header[first + j]) for j in range(3))
+        first = where(self._slope, _KERNELS + 3.0, float(_KERNELS))
+        function, *own = (self.pointed(self.head, first + j).pointer for j in range(3))
         pointers = ", ".join(f"ptr {p}" for p in (*own, times.pointer, out, out))
         status = code.value(f"call i64 {function}({pointers}, i64 {LANES}, double 1.0)")
         declined = scalar(code, code.value(f"icmp ne i64 {status}, 0"), True)
         header[Slot.DECLINED] = where(declined, 1.0, header[Slot.DECLINED])
 
     def _entry(self, component: Staged) -> Any:
-        ops, code, header, place = self.ops, self.code, self.header, self._place
+        ops, code, place = self.ops, self.code, self._place
         index, same = self._vector(place.start) + component, place.flags[1] != 0
         value = self.change(index, in_memory(code, self._s, LANES, place.basis), same)
 
         def with_history() -> Any:
             history = Column(code, place.history.pointer).onward(component * LANES)
-            return where(self._when < header[Slot.ORIGIN], history.vector(), value)
+            return where(self._when < self.head[_ORIGIN], history.vector(), value)
 
         y = self.record.y
         start = ops.branch(
@@ -246,19 +191,17 @@ class _Read(_Routine):
         return ops.branch(place.flags[2] != 0, with_history, lambda: value)
 
     def _state(self, value: Any, component: Any, present: Any) -> Any:
-        found = self.ops.branch(
-            self.header[Slot.ADJUST] != 0,
-            lambda: self._adjusted(value, component, present),
-            lambda: value,
-        )
-        return where((self._lag <= 0) | (self._when == inf), present, found)
+        ops, header = self.ops, self.header
+        value = where((self._lag <= 0) | (self._when == inf), present, value)
 
-    def _adjusted(self, value: Any, component: Any, present: Any) -> Any:
-        header, adjustments = self.header, self.table(Slot.ADJUSTMENTS)
-        short = (self._lag > 0) & (self._lag < header[Slot.SHORT])
-        header[Slot.LAGGED] = where(any_lane(short), 1.0, header[Slot.LAGGED])
-        value = where(short, value + (present - adjustments[self.n + component]), value)
-        return where((value < 0) & (value >= adjustments[component]), 0.0, value)
+        def adjusted() -> Any:
+            band = Band(*(header[slot] for slot in range(Slot.LOW, Slot.ADJUST)))
+            first = component * COLUMNS + ops.minimum(self._lane, COLUMNS - LANES)
+            shift = self.shifts.onward(first).vector()
+            shifted = band.shifted(ops, value, self._lag, shift)
+            return floored(ops, shifted, self.floors[component])
+
+        return ops.branch(header[Slot.ADJUST] != 0, adjusted, lambda: value)
 
 
 class _Fill(_Routine):
@@ -274,7 +217,8 @@ class _Fill(_Routine):
         first = scalar(code, code.value(f"sitofp i64 {number} to double")) * LANES
         when = Column(code, "%times").onward(first).vector()
         row, c = locate(ops, record, when, when, 0.0, 0.0)
-        basis, same = value_basis(ops, c, self._s), ops.negate(any_lane(row != row[0]))
+        basis = weights(ops, c, None, self._s, False)
+        same = ops.negate(any_lane(row != row[0]))
         on_mesh = when == record.t[row]
 
         def component(i: str) -> None:
@@ -314,88 +258,42 @@ def _code(s: int, processor: machine.Processor) -> _Code:
 
 
 class CompiledPast:
-    """A `Past` as machine code sees it.
+    """A `Past` as machine code reads it.
 
     Parameters
     ----------
     past : Past
     histories : list
-        The kernels of the history and of its slope, as far as they are needed.
+        The kernels of the history and of its slope, if they are needed.
     reads : int
         How many entries one evaluation reads.
 
     Attributes
     ----------
-    header : ndarray
-        Indexed by `Slot`.
-    adjustments : ndarray, shape (2, n)
+    address : int
+        For the slot of a `Lookup`.
     """
 
     def __init__(self, past: Past, histories: list[Any], reads: int) -> None:
-        _, self._n, s = past.record.gamma.shape
-        self.past, self.histories = past, histories
+        _, n, s = past.record.gamma.shape
+        self._past, self._histories = past, histories
         self._code = code = _code(s, machine.processor())
-        self.header = header = np.zeros(code.work.fixed + self._n * code.work.per_row)
-        self.address, self.adjustments = address_of(header), np.zeros((2, self._n))
-        header[:2] = code.read, self._n
-        header[Slot.ORIGIN] = past.origin
-        header[Slot.ADJUSTMENTS] = address_of(self.adjustments)
-        for j, kernel in enumerate(histories):
-            own = kernel.address, address_of(kernel.numbers), address_of(kernel.scratch)
-            header[Slot.HISTORY + 3 * j :][:3] = own
+        self._work = np.zeros(code.work.fixed + n * code.work.per_row)
         count = min(reads * (_KEPT_STAGES // LANES), _MOST_KEPT) + 1
         self._kept = np.zeros((count, _KEPT_SIZE))
-        header[Slot.KEPT :][:2] = address_of(self._kept), count
-        self._record: Record | None = None
-        self.watch(np.empty(0))
-
-    def point_at(self, last: int) -> None:
-        """Prepare for reads up to the row `last`."""
-        header, record = self.header, self.past.record
-        if record is not self._record:
-            header[Slot.T : Slot.LAST] = [address_of(column) for column in record]
-            self._record = record
-        header[Slot.LAST], header[Slot.CURRENT], header[Slot.DECLINED] = last, 0, 0
-        header[Slot.TURN], header[Slot.EPOCH] = 0, header[Slot.EPOCH] + 1
-
-    def aim(self, last: int, offsets: Array) -> None:
-        """Prepare for a call from Python, at `offsets` from the start of that row."""
-        spare = np.full(-len(offsets) % LANES, offsets[0])
-        self._offsets = np.concatenate([offsets, spare])
-        self.point_at(last)
-        self.header[Slot.OFFSETS] = address_of(self._offsets)
-
-    def shifted_slopes(
-        self, kernel: Any, t: float, y: Array, states: Array, short: float
-    ) -> Array | None:
-        """Call a kernel at a finished time, with `Slot.SHORT` set."""
-        header, last, times = (
-            self.header,
-            self.past.count - 1,
-            np.full(states.shape[1], t),
-        )
-        self.aim(last, times - self.past.record.t[last])
-        self.adjustments[1], header[Slot.ADJUST], header[Slot.SHORT] = y, 1, short
-        slopes = kernel.slopes(times, states)
-        header[Slot.ADJUST] = header[Slot.SHORT] = 0
-        return slopes
-
-    def watch(self, times: Array) -> None:
-        """Set the ascending times that a read of the kind `PASSED` counts."""
-        self._watched = np.append(times, inf)
-        self.header[Slot.WATCHED :][:2] = address_of(self._watched), len(times)
-
-    @property
-    def declined(self) -> bool:
-        """Whether the history has declined a time since `point_at`."""
-        return bool(self.header[Slot.DECLINED])
+        addresses = [address_of(past.addresses), address_of(self._kept)]
+        for x in histories:
+            addresses += x.address, address_of(x.numbers), address_of(x.scratch)
+        self._work[:_SHARED] = code.read, n, past.origin, count
+        self._work.view(np.uint64)[_SHARED : _SHARED + len(addresses)] = addresses
+        self.address = address_of(self._work)
 
     def states(self, times: Array) -> Array:
-        """Do as `Past.states` does."""
-        count = len(times)
+        """Do as `states_at` does, for the finished steps."""
+        past, count = self._past, len(times)
         padded = np.concatenate([times, np.full(-count % LANES, times[-1])])
-        result = np.empty((len(padded), self._n))
-        self.point_at(self.past.count - 1)
+        result = np.empty((len(padded), past.record.y.shape[1]))
+        past.header[Slot.LAST] = past.count - 1
         addresses = address_of(padded), len(padded) // LANES, address_of(result)
-        self._code.fill(*addresses, self.address, self._n)
+        self._code.fill(*addresses, self.address, result.shape[1])
         return result[:count]

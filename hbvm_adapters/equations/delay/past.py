@@ -1,19 +1,46 @@
-"""The steps that a delay equation has taken."""
+"""The solution of a delay equation so far, which Python and machine code both read."""
 
 import math
+from enum import IntEnum, auto
 from typing import Any
 
 import numpy as np
 
 from ...backends import Array, numpy_ops
-from ...engine import polynomial
+from ...backends.native.shared import address_of
+from ...engine.polynomial import value_basis
 from ...engine.state import Record, blank_record
-from .lookup import read, read_slopes
+from ..function import real_view
+from .history import Start
+from .lookup import Band, locate, look_up, read
+
+COLUMNS = 64
+"""The most columns that are shifted at a time."""
 
 # A constant history is one step, which starts this long ago.
 _FOREVER = 1e300
 # Bounds the temporaries of one look-up in NumPy to 8 MB.
 _MOST_NUMBERS = 2**20
+# The compiled loop evaluates no more states than this at a time.
+_MOST_STAGES = 512
+
+
+class Slot(IntEnum):
+    """The numbers by which a caller tells the look-ups of a function what to read."""
+
+    # The row of the step in progress.
+    LAST = 0
+    # The `Band`, and whether that or `Past.floors` is in force.
+    LOW = auto()
+    HIGH = auto()
+    MOMENT = auto()
+    ADJUST = auto()
+    # Machine code keeps what it has read until `EPOCH` changes. `TURN` counts its reads
+    # in one evaluation.
+    EPOCH = auto()
+    TURN = auto()
+    # Whether the machine code of the history has declined a time.
+    DECLINED = auto()
 
 
 def states_at(record: Record, times: Array) -> Array:
@@ -22,71 +49,86 @@ def states_at(record: Record, times: Array) -> Array:
     states, block = np.empty((len(times), n)), _MOST_NUMBERS // max(n * s, 1) + 1
     for first in range(0, len(times), block):
         when = times[first : first + block]
-        states[first : first + block] = read(numpy_ops, record, when, when, 0.0, 0.0)
-    rows = np.maximum(record.t.searchsorted(times, "right") - 1, 0)
-    on_mesh = record.t[rows] == times
-    states[on_mesh] = record.y[rows[on_mesh]]
+        row, c = locate(numpy_ops, record, when, when, 0.0, 0.0)
+        inner = read(numpy_ops, record, row, c, False)
+        on_mesh = (record.t[row] == when)[:, None]
+        states[first : first + block] = np.where(on_mesh, record.y[row], inner)
     return states
 
 
 class Past:
-    """A growing record of real steps, which forgets those older than `memory`.
+    """The history, and a growing record of real steps that forgets the oldest.
 
-    A step holds until the next one starts, which may be before its own end.
+    A step holds until the next one starts, which may be before its own end. The row
+    after the finished steps is for the one in progress.
 
     Attributes
     ----------
+    history, slope : History
     record : Record
     count : int
-        The finished steps. The row after them is for the step in progress.
+        The finished steps.
     origin : float
-        Before this time, the history must be asked.
+        Before this time, the history is asked.
     memory : float
+        How far back from the last step the record must reach.
+    header : ndarray
+        Indexed by `Slot`.
+    offsets : ndarray
+        Those of the states that are being evaluated; see `lookup`.
+    shifts : ndarray, shape (1, n, COLUMNS)
+        What the `Band` adds for each of them.
+    floors : ndarray, shape (1, n)
+        Negative values down to these are read as 0.
+    addresses : ndarray
+        Those of the last four, and of the columns of the record.
+    cache : dict
+        What Python has read in this epoch.
     """
 
-    def __init__(self, n: int, s: int, t0: float) -> None:
-        self.record = blank_record(np, 2, n, s, float)
-        self.count, self.origin, self.memory = 0, t0, math.inf
-        self._settled = t0
-        self._series: dict[int, tuple[float, float, Array]] = {}
-
-    def begin(self, constant: Array | None, earlier: list[Record], t0: float) -> None:
-        """Record a `constant` history, if there is one, and `earlier` runs up to t0."""
-        if constant is not None:
-            gamma = np.zeros((1, len(constant), 1))
-            self._write(Record([-_FOREVER], [0.0], [_FOREVER], [constant], gamma))
+    def __init__(self, start: Start, s: int) -> None:
+        t0, y0, self.history, earlier, self.slope = start
+        n = len(real_view(y0))
+        s = max([s, *(run.gamma.shape[2] for run in earlier)])
+        self.record = blank_record(np, 32, n, s, float)
+        self.count, self.memory = 0, math.inf
+        self.header, self.offsets = np.zeros(len(Slot)), np.zeros(_MOST_STAGES)
+        self.shifts, self.floors = np.zeros((1, n, COLUMNS)), np.zeros((1, n))
+        self.addresses = np.zeros(4 + len(self.record), np.uint64)
+        self.cache: dict[Any, Any] = {}
+        self._publish()
+        self.origin = earlier[0].t.item(0) if earlier else t0
+        if not (callable(self.history.source) or self.slope.varies):
+            y, gamma = real_view(self.history(t0)), np.zeros((1, n, 1))
+            self.extend(Record([-_FOREVER], [0.0], [_FOREVER], [y], gamma))
+            self.origin = -math.inf
         for run in earlier:
             self.extend(run)
         self.truncate(t0)
-        if self.count:
-            self.origin = -math.inf if constant is not None else self.record.t.item(0)
 
-    def settle(self, t: float) -> None:
-        """Note that nothing earlier than `memory` before `t` will be read again."""
-        self._settled = t
+    def _publish(self) -> None:
+        shared = self.header, self.offsets, self.shifts, self.floors, *self.record
+        self.addresses[:] = [address_of(array) for array in shared]
 
     def reserve(self, rows: int) -> None:
         """Make room for more steps, and for one in progress after them."""
         record, count = self.record, self.count
         if count + rows < len(record.t):
             return
-        since = self._settled - self.memory
+        since = record.t[max(count - 1, 0)] - self.memory if count else 0.0
         first = max(int(record.t[:count].searchsorted(since)) - 2, 0)
         count -= first
         if 2 * count + rows >= len(record.t):
             _, n, s = record.gamma.shape
             self.record = blank_record(np, 4 * count + 2 * rows + 16, n, s, float)
+            self._publish()
         for new, old in zip(self.record, record, strict=True):
             new[:count] = old[first : first + count]
-        self.record.t[count:] = math.inf
-        self.count, self._series = count, {}
+        self.count = count
 
     def extend(self, steps: Any) -> None:
         """Record steps, which have the fields of `Record`, in place of any later."""
         self.truncate(steps.t[0])
-        self._write(steps)
-
-    def _write(self, steps: Any) -> None:
         count = len(steps.h)
         self.reserve(count)
         record, rows = self.record, slice(self.count, self.count + count)
@@ -96,60 +138,96 @@ class Past:
         record.gamma[rows, :, : gamma.shape[2]] = gamma
         record.gamma[rows, :, gamma.shape[2] :] = 0
         self.count += count
-        record.t[self.count] = math.inf
-
-    def adopt(self, count: int) -> None:
-        """Count as finished the steps that a loop has written into the record."""
-        self.count += count
-        self.record.t[self.count] = math.inf
 
     def truncate(self, t: float) -> None:
         """Forget the steps that start at `t` or later."""
-        old, times = self.count, self.record.t
-        if old and times[old - 1] >= t:
-            self.count = int(times[:old].searchsorted(t))
-            for row in range(self.count, old):
-                self._series.pop(row, None)
-        times[self.count : old + 1] = math.inf
-
-    def enter(self, span: Any, gamma: Array) -> None:
-        """Write the step in progress."""
-        record, row, s = self.record, self.count, gamma.shape[1]
-        record.t[row], record.t_low[row], record.h[row] = span.t, span.t_low, span.h
-        record.y[row], record.gamma[row, :, :s] = span.y, gamma
-        record.gamma[row, :, s:] = 0
-
-    def append(self, span: Any, gamma: Array) -> None:
-        """Record one step."""
-        self.reserve(1)
-        self.enter(span, gamma)
-        self.adopt(1)
+        if self.count and self.record.t[self.count - 1] >= t:
+            self.count = int(self.record.t[: self.count].searchsorted(t))
 
     def finished(self) -> Record:
         """Return views of the finished steps."""
         return Record(*(column[: self.count] for column in self.record))
 
-    def read(self, when: Array, t: Array, t_low: float, offset: Array) -> Array:
-        """Return finished states at ``t + t_low + offset``; see `lookup.read`."""
-        self.record.t[self.count] = math.inf
-        return read(numpy_ops, self.record, when, t, t_low, offset)
+    def renew(self) -> None:
+        """Forget what has been read, since the steps or the history may change."""
+        header = self.header
+        header[Slot.EPOCH] += 1
+        header[Slot.LAST], header[Slot.DECLINED], self.cache = self.count, 0, {}
 
-    def read_slopes(self, when: Array, t: Array, t_low: float, offset: Array) -> Array:
-        """Return the derivatives of what `read` does."""
-        self.record.t[self.count] = math.inf
-        return read_slopes(numpy_ops, self.record, when, t, t_low, offset)
+    def enter(self, span: Any, c: Array, gamma: Array) -> None:
+        """Prepare to evaluate the fractions `c` of the step in progress."""
+        record, row, s = self.record, self.count, gamma.shape[1]
+        record.t[row], record.t_low[row], record.h[row] = span.t, span.t_low, span.h
+        record.y[row], record.gamma[row, :, :s] = span.y, gamma
+        record.gamma[row, :, s:] = 0
+        self._aim(row, span.h * c)
 
-    def states(self, times: Array) -> Array:
-        """Return the finished states at `times`, shape (q, n)."""
-        return states_at(self.finished(), times)
+    def revisit(self, times: Array) -> None:
+        """Prepare to evaluate at `times` within the finished steps."""
+        self.renew()
+        self._aim(self.count - 1, times - self.record.t[self.count - 1])
 
-    def state(self, t: float) -> Array:
-        """Return one finished state, ten times as fast as `states` would."""
-        record = self.record
-        row = min(int(record.t.searchsorted(t, "right")), self.count) - 1
-        if row not in self._series:
-            series = polynomial.series(numpy_ops, record.gamma[row])
-            series[:, 0] += record.y[row]
-            self._series[row] = record.t.item(row), 2 / record.h.item(row), series
-        start, scale, series = self._series[row]
-        return series.dot(numpy_ops.legendre((t - start) * scale - 1, series.shape[1]))
+    def _aim(self, last: int, offsets: Array) -> None:
+        # Machine code reads whole vectors, whose spare lanes repeat the first.
+        count = len(offsets)
+        if count + COLUMNS > len(self.offsets):
+            self.offsets = np.zeros(2 * count + COLUMNS)
+            self._publish()
+        self.offsets[:count], self.offsets[count : count + COLUMNS] = (
+            offsets,
+            offsets[0],
+        )
+        self.header[Slot.LAST], self.header[Slot.TURN] = last, 0
+
+    def read(self, times: Array, lags: Array, slope: bool = False) -> Array:
+        """Return the states or slopes `lags` (k, m) before the k `times`: (k, m, n)."""
+        record, last = self.record, int(self.header[Slot.LAST])
+        step = Record(*(column[last] for column in record))
+        offset = (self.offsets[: len(times), None] - lags).ravel()
+        key = step.t, step.h, times.tobytes(), offset.tobytes()
+        kept, reading = self.cache.get(slope, (None, None))
+        if kept != key:
+            source = self.slope if slope else self.history
+
+            def history(when: Array, early: Array) -> Array:
+                rows = np.zeros((len(when), len(step.y)))
+                if early.any():
+                    rows[early] = real_view(source.rows(when[early]))
+                return rows
+
+            when = (times[:, None] - lags).ravel()
+            known = record._replace(t=record.t[: last + 1])
+            reading = look_up(
+                numpy_ops, known, history, self.origin, step, when, offset, slope
+            )
+            self.cache[slope] = key, reading
+        values = np.ascontiguousarray(reading.values(numpy_ops, step.gamma))
+        return values.reshape(len(times), lags.shape[1], len(step.y))
+
+    def state(self, t: float) -> tuple[Array, bool]:
+        """Do as `read` does for one time, in a tenth of the time.
+
+        Also tells whether the state is final, or lies in the step in progress.
+        """
+        if t < self.origin:
+            return real_view(self.history(t)), True
+        record, last = self.record, int(self.header[Slot.LAST])
+        row = max(int(record.t[: last + 1].searchsorted(t, "right")) - 1, 0)
+        y, gamma = record.y[row], record.gamma[row]
+        if not (c := (t - record.t.item(row)) / record.h.item(row)):
+            return y.copy(), True
+        basis = value_basis(numpy_ops, c, gamma.shape[1])
+        return y + gamma.dot(basis), row < last
+
+    def adjusted(self, values: Array, lags: Array, columns: Any) -> Array:
+        """Apply the band and the floors to states (..., n), read for some `columns`."""
+        header = self.header
+        if header[Slot.HIGH]:
+            band = Band(*header[Slot.LOW : Slot.ADJUST])
+            values = band.shifted(numpy_ops, values, lags, self.shifts[0].T[columns])
+        return floored(numpy_ops, values, self.floors[0])
+
+
+def floored(ops: Any, values: Array, floors: Array) -> Array:
+    """Return 0 for the negative `values` down to `floors`."""
+    return ops.xp.where((values < 0) & (values >= floors), 0.0, values)

@@ -1,356 +1,401 @@
-"""What all delay equations have in common, as the supervisor sees them."""
+"""A delay equation on NumPy, and what its driver needs of it."""
 
+import contextlib
 import math
-from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
 from ...backends import Array, numpy_ops
-from ...engine.equation import Field, Linearization, Point
+from ...engine.equation import Field, Point
 from ...engine.span import Span, Stop
 from ...engine.state import Record
 from ...options import Options
 from ..function import real_view
+from ..impulses import Impulses
 from ..jacobian import JacobianSource
-from ..problem import Problem
+from ..ordinary import OrdinaryProblem
 from ..steps import Steps
-from .breakpoints import MANY, Breakpoints, first_stop, highest_order, propagation
-from .crossings import Crossings
-from .history import History
-from .model import DelayModel
-from .notes import Kernels, Note
-from .past import Past
-from .propagated import propagated_modes
+from .breakpoints import (
+    MANY,
+    Delays,
+    Points,
+    highest_order,
+    isolated_lengths,
+    sharp_order,
+)
+from .equation import WATCHED, DelayEquation, Note, Tables
+from .history import Start
+from .history_slope import NumericalSlope
+from .model import DelayFunction, DelayModel
+from .past import Past, states_at
 from .scales import first_scales
-from .staircase import staircase_jumps
-
-# Follow a jump or kink that was found on the way through this many delays.
-_FOUND_DEPTH = 3
-# Each lag by which a switch in time comes again costs one more look in every step.
-_MOST_PROPAGATING = 8
+from .solution import Ending
 
 
-class Start(NamedTuple):
-    """What lies before a run.
-
-    Attributes
-    ----------
-    t0, y0
-        The latter in the user's dtype.
-    history : History
-    earlier : list of Record
-        The real steps of the runs that lie between the history and `t0`.
-    slope : History or None
-        The history's derivative, if the equation is neutral.
-    """
-
-    t0: float
-    y0: Array
-    history: History
-    earlier: list[Record]
-    slope: History | None = None
-
-
-class Delays(NamedTuple):
-    """The constant delays that are known, and whether there may be others."""
-
-    retarded: list[float]
-    neutral: list[float]
-    variable: bool
-
-
-class ShortDelays(NamedTuple):
-    """The delays that are `SHORT` at a point.
-
-    ``slopes(states, below)`` gives the slopes (n, m) if what those `below` a length
-    read is shifted by the differences of `states` from the point's.
-    """
-
-    lags: list[float]
-    slopes: Callable[..., Array]
-
-
-class DelayProblem(Problem):
+class DelayProblem(DelayEquation, OrdinaryProblem):
     """A problem whose slope reads its history before `t0`, and its `past` after.
+
+    Parameters
+    ----------
+    function : DelayFunction
+    start : Start
+    t_end : float
+    jacobian : JacobianSource
+    options : Options
+    impulses : Impulses
+    outputs : ndarray, optional
+        The times at which a script wants its results. The equation is checked there,
+        and a solution that touches zero is kept from NaN.
+    scales_atol : bool, optional
+        Whether `atol` follows the sizes that the components have had.
 
     Attributes
     ----------
     options : Options
-        As they are for the function, now that it is known whether it is compiled.
+        As they are for these delays.
     past : Past
-    shortest_delay : float
-        Of those that are not zero; 0 if it is not known.
-    breakpoints : Breakpoints
-    crossings : Crossings or None
-    notes, outputs, propagating_lags, scales : ndarray
-        As in `Delayed`.
-    jump : Callback or None
-        As in `Kernels`.
-    on_switch : bool
-        Whether the last compiled step has ended on a switch of the state.
+    tables : Tables
+    keeps_all : bool
+        Whether the past must hold the whole run.
     """
 
     model: DelayModel
+    _ops: Any = numpy_ops
     # The run is one call, so any change in the function is its own doing.
     evaluations_per_look = 0
+    keeps_all = False
 
     def __init__(
         self,
+        function: DelayFunction,
         start: Start,
-        delays: Delays,
-        model: DelayModel,
+        t_end: float,
         jacobian: JacobianSource,
         options: Options,
+        impulses: Impulses,
+        outputs: Array | None = None,
+        scales_atol: bool = False,
     ) -> None:
-        t0, y0, history, earlier, slope = start
+        t0, y0 = start.t0, real_view(start.y0)
+        self.t0, self.t_end, self.y0, self.outputs = t0, t_end, y0, outputs
+        self.impulses = impulses
+        self._origin = start.earlier[0].t.item(0) if start.earlier else t0
+        self.past = function.past = past = Past(start, options.scheme.s)
+        past.enter(_instant(t0, y0), np.zeros(1), np.zeros((len(y0), 1)))
+        function.begin(t0, y0)
+        model = DelayModel(function, options.jit, len(start.y0))
         super().__init__(model, jacobian, options.atol)
-        self.t0, self.history, self.delays = t0, history, delays
-        self.options = options = _adapted(options, delays, model.is_native)
-        s, constant = options.scheme.s, delays.retarded + delays.neutral
-        degrees = [
-            s,
-            options.scheme.damped_s or 0,
-            *(x.gamma.shape[2] for x in earlier),
-        ]
-        self.past = Past(jacobian.n, max(degrees), t0)
-        self.past.begin(model.constant(history) if slope is None else None, earlier, t0)
-        self.shortest_delay = 0.0
-        if not delays.variable:
-            self.shortest_delay = min(filter(None, delays.retarded), default=math.inf)
-            self.past.memory = max(constant, default=0.0)
-        model.connect(self.past, [history, *filter(None, [slope])])
-
-        highest = 0 if options.fixed_step else highest_order(s)
-        self.breakpoints = Breakpoints(t0, highest, delays.retarded, delays.neutral)
+        self.options = options = _adapted(options, len(set(model.lags.retarded)))
+        self.is_neutral = bool(model.lags.neutral) or not all(function.lags.variable)
+        if self.is_neutral:
+            self.slope_time = t_end - t0 if t0 < t_end < math.inf else 1.0
+        notes = np.zeros(len(Note))
+        notes[[Note.CHECKED, Note.SEARCHED, Note.NEEDED]] = t0, self._origin, t0
+        notes[Note.IMPULSE] = math.inf
+        highest, infinite = highest_order(options.scheme.s), np.full(1, math.inf)
+        delays = Delays(infinite, np.ones(1), infinite, float(highest), 0.0, abs(t0))
+        self.tables = Tables(
+            past.header,
+            past.floors,
+            notes,
+            Points(*np.full((3, 32), math.inf)),
+            delays._replace(noticed=math.inf) if options.fixed_step else delays,
+            None,
+            0.0,
+            np.empty(0) if outputs is None else outputs,
+            first_scales(y0),
+            (t_end - t0) * scales_atol,
+            outputs is not None and start.y0.dtype == float,
+            0.0 if jacobian.given else 5e-324,
+            options.rtol,
+            options.atol,
+        )
         # Whether or not the history joins the initial state, assume the worse.
-        self.breakpoints.add(t0, 0)
-        self._add_history_jumps(max(constant, default=0.0))
-        self.crossings: Crossings | None = None
-        self.notes, self.outputs = np.zeros(len(Note)), np.empty(0)
-        self.notes[[Note.CHECKED, Note.IMPULSE]] = t0, math.inf
-        self.scales = first_scales(real_view(y0))
-        self.propagating_lags = _propagating(sorted(set(constant) - {0.0}))
-        self.jump: Any = None
-        self.on_switch = False
-        self._machine: Any = None
-        self._planned: Stop | None = None
+        self.breakpoints.noted(t0, math.inf if options.fixed_step else 0.0)
+        self._follow_model()
+        # Times that differ by rounding are the same, also for a later run.
+        last = t_end - self.margin(t_end) if t_end < math.inf else t_end
+        first = t0 - self.margin(t0)
+        impulses.timed = [x for x in impulses.timed if first <= x.t < last]
+        self.add_stops([x.t for x in impulses.timed])
 
-    def _add_history_jumps(self, reach: float) -> None:
-        """Find those of a staircase, unless its trace shows them."""
-        if self.past.origin == self.t0 and not self.model.traces_history:
-            jumps = staircase_jumps(self.history, self.t0 - reach, self.t0)
-            if len(jumps) and self.breakpoints.highest:
-                self.breakpoints.add(jumps, 0, _FOUND_DEPTH)
+    def _follow_model(self) -> None:
+        """Take up the delays of the function, as they are now known."""
+        model, tables, fixed = self.model, self.tables, self.options.fixed_step
+        (retarded, neutral, variable), self._followed = model.lags, model.traced
+        pairs = {(lag, 1.0) for lag in retarded} | {(lag, 0.0) for lag in neutral}
+        shortest = 0.0 if variable else min(pairs, default=[math.inf])[0]
+        pairs = {pair for pair in pairs if pair[0] > 0}
+        lags, rises = np.array(sorted(pairs) or [(math.inf, 1.0)]).T.copy()
+        count = len({lag for lag, _ in pairs}) + len(variable)
+        sharp = sharp_order(count, int(tables.delays.highest))
+        tables.notes[Note.SHARP] = max(sharp, bool(fixed))
+        self.tables = tables._replace(
+            delays=tables.delays._replace(lags=lags, rises=rises),
+            rises=np.array(variable[:WATCHED], float)
+            if variable and not fixed
+            else None,
+            shortest=shortest,
+        )
+        function, reach = model.function, lags[-1] if pairs else 0.0
+        complete = function.declares_lags or model.traced is not None
+        bounded = complete and not (variable or function.lags.variable)
+        self._reach = reach if bounded else math.inf
+        if fixed or model.has_smooth_history:
+            tables.notes[Note.SEARCHED] = -math.inf
+        tables.notes[Note.NEEDED] = min(tables.notes[Note.NEEDED], self.t0 - reach)
+        self._search_history()
 
-    @abstractmethod
-    def _python_field(self, span: Span, nodes: Array) -> Field: ...
+    def _search_history(self) -> None:
+        notes, slope = self.tables.notes, self.past.slope.source
+        needed, searched = notes.item(Note.NEEDED), notes.item(Note.SEARCHED)
+        if needed >= searched:
+            return
+        notes[Note.SEARCHED] = needed
+        # A variable delay creeps back, but the history may not go much further.
+        ample = min(needed, 2 * searched - self._origin)
+        for start in dict.fromkeys([ample, needed]):
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                self.add_points(self.model.history_jumps(start, searched), 0)
+                notes[Note.SEARCHED] = start
+                break
+        if self.is_neutral and isinstance(slope, NumericalSlope):
+            self.add_points(slope.corners, 1)
 
-    @abstractmethod
-    def _original(self, t: float, y: Array) -> Array:
-        """Call the user's own function at a point of the finished solution."""
+    def add_points(self, times: Any, orders: Any, lengths: Any = None) -> None:
+        """Note breakpoints in the past. By default, any two may enclose a pulse."""
+        if not len(times):
+            return
+        tables, times = self.tables, np.array(times, float)
+        if lengths is None:
+            order = times.argsort()
+            times, orders = times[order], np.broadcast_to(orders, len(times))[order]
+            lengths = isolated_lengths(np, np.append(times, self.t0))[:-1]
+        if self.options.fixed_step:
+            lengths = math.inf
+        new = np.array(np.broadcast_arrays(times, orders, lengths), float)
+        table = np.hstack([tables.points, new])
+        extent = max(tables.delays.extent, abs(times).max())
+        self.tables = tables._replace(
+            points=Points(*table[:, table[0].argsort(kind="stable")].copy()),
+            delays=tables.delays._replace(extent=float(extent)),
+        )
 
-    @abstractmethod
-    def short_delays(self, point: Point) -> ShortDelays | None:
-        """Describe the delays that are `SHORT`, if there are any."""
+    def add_stops(self, times: Sequence[float]) -> None:
+        """Note later times at which the function or the state jumps."""
+        delays = self.tables.delays
+        stops = np.union1d(delays.stops, times)
+        self.tables = self.tables._replace(delays=delays._replace(stops=stops))
 
-    def _field(self, span: Span, nodes: Array) -> Field:
-        model = self.model
-        if not model.is_native:
-            return self._python_field(span, nodes)
-        times = span.times(numpy_ops, nodes)
+    def declare(self, times: Array, ending: Ending) -> None:
+        """Note the times of the user's jumps, and the breakpoints of an earlier run."""
+        self.add_stops(times[times > self.t0])
+        if not self.options.fixed_step:
+            self.add_points(times[times <= self.t0], 0)
+        # Only those of impulses split fixed steps.
+        if ending.fixed or not self.options.fixed_step:
+            self.add_points(*ending.breakpoints.T)
 
-        def field(states: Array, gamma: Array) -> Array:
-            found = model.kernel.slopes(times, self.inputs(span, nodes, states, gamma))
-            model.raise_error()
-            if found is None or model.past.declined or self._dips(found):
-                return self._python_field(span, nodes)(states, gamma)
-            model.count(len(times))
-            return found * span.h
+    def passed_points(self) -> Array:
+        """Return the time, order and length of each point that matters, in rows."""
+        table = np.array(self.tables.points).T
+        return table[np.isfinite(table[:, 1:]).any(axis=1) & (table[:, 0] < math.inf)]
 
-        return field
+    def margin(self, t: float) -> float:
+        """Return the distance within which two times near `t` are the same."""
+        return self.breakpoints.margin(t)
 
-    def true_slopes(self, times: Array, states: Array) -> Array:
-        pairs = zip(times.tolist(), states.T.copy(), strict=True)
-        return np.array([self._original(t, y) for t, y in pairs]).T
+    def reserve(self, steps: int) -> None:
+        """Make room for more steps, and forget what no delay can reach any more."""
+        if self._followed is not self.model.traced:
+            self._follow_model()
+        past, points = self.past, self.tables.points
+        past.memory = math.inf if self.keeps_all else self._reach
+        past.reserve(steps)
+        count = int(points.t.searchsorted(math.inf))
+        if count + steps + 4 >= len(points.t):
+            first = int(points.t.searchsorted(points.t[count - 1] - past.memory))
+            first = max(first - 1, 0)
+            table = np.full((3, 2 * (count - first + steps) + 32), math.inf)
+            table[:, : count - first] = [x[first:count] for x in points]
+            self.tables = self.tables._replace(points=Points(*table))
 
-    def evaluate(self, kernel: Any, times: Array, states: Array) -> Array | None:
-        last = self.past.count - 1
-        self.model.past.aim(last, times - self.past.record.t[last])
-        found = kernel.slopes(times, states)
-        self.model.raise_error()
-        declined = found is None or self.model.past.declined or self._dips(found)
-        return None if declined else found
-
-    def retrace(self) -> None:
-        self.model.recompile()
-
-    def discard(self, t: float) -> None:
-        self.past.truncate(t)
-
-    def _dips(self, slopes: Array) -> bool:
-        return bool(self.notes[Note.DIPS] and np.isnan(slopes).any())
+    def begin_steps(self) -> None:
+        super().begin_steps()
+        self.reserve(1)
 
     @property
     def autonomous(self) -> bool:
         return False
 
     def inputs(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
-        self.past.enter(span, gamma)
-        self.model.past.aim(self.past.count, span.h * c)
+        self.past.enter(span, c, gamma)
         return states
 
-    def kernels(self) -> Kernels:
-        """Return the kernels that there are besides the slope's."""
-        model, switches = self.model, self.switches
-        if switches is None:
-            return Kernels()
-        crossing = self.crossings and model.read_times
-        return Kernels(
-            switches.time_modes,
-            switches.state_modes,
-            model.history_modes if len(self.propagating_lags) else None,
-            crossing.modes if crossing else None,
-            self.jump,
+    def field(self, span: Span, nodes: Array) -> Field:
+        self.past.renew()
+        return super().field(span, nodes)
+
+    def _set_shifts(self, shifts: Array) -> None:
+        self.past.shifts[0, :, : shifts.shape[1]] = shifts
+
+    def _with_lagged(
+        self, J: Array, slopes: Callable[[Array], Array], y: Array, steps: Array
+    ) -> tuple[Array, Array]:
+        lagged = self.jacobian.differences(slopes, y, steps)
+        J = self.jacobian.add(J, lagged)
+        return J, lagged.toarray() if issparse(lagged) and not issparse(J) else lagged
+
+    def read_times(self, times: Array, states: Array) -> Array:
+        """Return the times that the watched delays read, NaN where they have none."""
+        model = self.model
+        found = np.full((WATCHED, len(times)), math.nan)
+        # The slopes meet any error in their turn.
+        with contextlib.suppress(Exception):
+            if model.read_times is not None:
+                rows = model.evaluate(model.read_times, times, states)
+            else:
+                rows = model.function.read_times(times, states)
+            assert rows is not None
+            found[: len(rows)] = rows[:WATCHED]
+        return found
+
+    def _read_times(self, times: Array, states: Array) -> Callable[[int], Array]:
+        return self.read_times(times, states).__getitem__
+
+    def _first_output(
+        self, first: int, stop: int, fails: Callable[[Array], Array]
+    ) -> float:
+        times = self.tables.outputs[first:stop]
+        return float(times[fails(times)].min(initial=math.inf))
+
+    def _arguments(self, point: Point) -> tuple:
+        span, c, y, gamma = point
+        self.past.renew()
+        self.inputs(span, np.array([c]), y, gamma)
+        return self.model.function.arguments(float(span.times(numpy_ops, c)), y)
+
+    def arriving_slope(self, t: float) -> Array:
+        """Return the slope with which the finished solution comes to `t`."""
+        past = self.past
+        if not past.count or t <= past.origin:
+            return real_view(past.slope(t))
+        past.revisit(np.array([t]))
+        before = np.array([t - self.margin(t) - 1e-300])
+        return past.read(before, np.zeros((1, 1)), True)[0, 0]
+
+    def slope(self, t: float, y: Array, arriving: Array = None) -> Array:
+        """Return the slope, in which a vanishing neutral delay reads `arriving`."""
+        if arriving is None:
+            arriving = self.arriving_slope(t) if self.is_neutral else 0 * y
+        field = self.field(_instant(t, y), np.zeros(1))
+        return field(y[:, None].copy(), arriving[:, None])[:, 0]
+
+    def true_slopes(self, times: Array, states: Array) -> Array:
+        self.past.revisit(times)
+        return self.model.function.slopes(times, states)
+
+    def evaluate(self, kernel: Any, times: Array, states: Array) -> Array | None:
+        self.past.revisit(times)
+        return self.model.evaluate(kernel, times, states)
+
+    def finished_slopes(self, times: Array, states: Array) -> Array:
+        """Return the slopes at `states`, within the finished solution."""
+        self.past.revisit(times)
+        return self.tolerant(partial(self.model.slopes, times), states)
+
+    def retrace(self) -> None:
+        super().retrace()
+        self.take_up_model()
+
+    def take_up_model(self) -> None:
+        """Go on with a new trace, which may have other delays and another history."""
+        self.tables.notes[Note.SEARCHED] = self._origin
+        self._follow_model()
+
+    def discard(self, t: float) -> None:
+        self.past.truncate(t)
+        self._drop_points(t)
+        self.impulses.discard(t)
+        self.tables.notes[Note.IMPULSE] = self.impulses.next
+
+    def let_loop_jump(self, harmless: bool) -> None:
+        """Let the compiled loop apply timed impulses, unless its steps must be seen.
+
+        They are `harmless` if those so far have left the function as it was.
+        """
+        model, impulses, notes = self.model, self.impulses, self.tables.notes
+        seen = (
+            impulses.events or model.every_step or model.calls_history or model.sliding
         )
+        notes[Note.MAY_JUMP] = harmless and model.kernel is not None and not seen
+        notes[Note.IMPULSE] = impulses.next
 
-    def switch_kinds(self) -> tuple[bool, bool]:
-        kernels = self.kernels()
-        crossing = self.crossings is not None
-        in_time = bool(kernels.time_modes or kernels.history_modes)
-        return in_time, crossing or bool(kernels.state_modes)
+    def jump(self, times: Array, states: Array) -> Array:
+        """Apply the impulses that are due, for the compiled loop."""
+        t, notes = times.item(0), self.tables.notes
+        y = self.impulses.apply(t, states[:, 0].copy(), t + self.margin(t))
+        notes[Note.IMPULSE] = self.impulses.next
+        notes[Note.PAUSE] = not self.model.unchanged()
+        return y[:, None]
 
-    def time_modes(self, times: Array) -> Array:
-        def modes(kernel: Any, times: Array) -> Array:
-            return 0 * times if kernel is None else kernel.slopes(times, 0.0)[0]
+    def _drop_points(self, t: float) -> None:
+        times = self.tables.points.t
+        times[times.searchsorted(t + self.margin(t), "right") :] = math.inf
 
-        kernels, lags = self.kernels(), self.propagating_lags
-        own, history = (partial(modes, x) for x in kernels[0:3:2])
-        return propagated_modes(
-            numpy_ops, own, history, lags, len(lags), self.t0, times
-        )
+    def interrupt(self, t: float, order: float) -> None:
+        """Go on from `t`, where this derivative of the solution jumps."""
+        self.discard(t)
+        notes, past = self.tables.notes, self.past
+        notes[Note.CHECKED] = min(notes[Note.CHECKED], t)
+        start = past.record.t.item(past.count - 1) if t > self.t0 else t
+        self.reserve(1)
+        self.breakpoints.with_source(start, t, order)
 
-    def state_modes(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
-        modes = np.zeros(len(c))
-        if self.kernels().state_modes is not None:
-            modes = super().state_modes(span, c, states, gamma)
-        if self.crossings is not None:
-            modes = modes + self.crossings.modes(
-                self.read_times(span, c, states, gamma)
-            )
-        return modes
-
-    def read_times(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
-        """Return the times that the variable delays read, a column for each state."""
-        inputs = self.inputs(span, c, states, gamma)
-        return self.model.read_times.times.slopes(span.t + span.h * c, inputs)
-
-    def ignore_switches(self) -> bool:
-        had = any(self.switch_kinds())
-        super().ignore_switches()
-        self.model.history_modes = self.crossings = None
-        return had
-
-    def next_stop(self, t: float, t_end: float) -> float:
-        return float(first_stop(numpy_ops, self.breakpoints.times, self.t0, t, t_end))
-
-    def bound(self, t: float, t_end: float) -> Stop:
-        horizon = self.breakpoints.horizon(t)
-        complete = horizon + self.breakpoints.rounding(horizon) >= t_end
-        self._planned = Stop(t_end if complete else horizon)
-        watched = None if self.crossings is None else self.crossings.update(t)
-        self.notes[Note.WATCHING] = watched is not None
-        if watched is not None and self.model.is_native:
-            self.model.past.watch(watched)
-        return self._planned
+    def remember(self, span: Span, gamma: Array) -> None:
+        self.past.extend(Record([span.t], [0.0], [span.h], [span.y], [gamma]))
 
     def accept(self, steps: Steps, stop: Stop | None) -> None:
-        breakpoints = self.breakpoints
-        if not steps.compiled:
-            self.past.extend(steps)
-            if self._machine is not None:
-                self._machine.note_step(steps.h[0])
-        if stop is not None and stop is not self._planned and stop.order is not None:
-            breakpoints.add(stop.t, stop.order, _FOUND_DEPTH)
-        breakpoints.note_steps(steps.t)
-        if self.crossings is not None:
-            self._note_crossings(steps)
-        self.past.settle(steps.t[0])
-        breakpoints.forget(steps.t[0] - self.past.memory)
+        self.past.extend(steps)
+        self._drop_points(t := steps.t[-1])
+        if stop is not None and stop.order is not None:
+            self.breakpoints.with_source(steps.t[-2], t, stop.order)
+        # Short steps have one coefficient, and must call the function in order of time.
+        if self.model.traced is None and steps.gamma[-1].shape[1] > 1:
+            times = t - (t - steps.t[-2]) * np.array([0.01, 1e-6])
+            states = steps.step(len(steps.h) - 1).states(times)
+            self.past.revisit(times)
+            if self.model.function.observe(times, states):
+                self._follow_model()
 
-    def _note_crossings(self, steps: Steps) -> None:
-        assert self.crossings is not None
-        ends, states = np.array(steps.t), np.array(steps.y).T
-        # A step of no length after these, whose stages reach back over them.
-        t, first = steps.t[-1], steps.t[0]
-        span = Span(t, 0.0, t, 1.0, states[:, -1], first, t)
-        times = self.read_times(span, ends - t, states, np.zeros((len(states), 1)))
-        if not self.crossings.note(ends, times) and steps.compiled and self.on_switch:
-            self.breakpoints.add(t, 1, _FOUND_DEPTH)
+    def check_stall(self, t: float, y: Array, h: float) -> None:
+        from .neutral import check_continuation, check_convergence
 
-    def machine(self) -> Any:
-        if not self.model.is_native:
-            return None
-        if self._machine is None:
-            from ...driver.delay_machine import DelayMachine
-
-            self._machine = DelayMachine(self)
-        return None if self._machine.resting else self._machine
-
-    def close(self) -> None:
-        """Break the cycles of references, since a past can take much memory."""
-        self._machine = self.jump = None
-        self.model.disconnect()
+        self.model.function.check_stall(t, 1e-6 * h)
+        check_continuation(self, t, y, h)
+        check_convergence(self, t, y, failed=True)
 
     def states(self, times: Array) -> Array:
         """Return the finished solution at some times, shape (q, n)."""
-        compiled = self.model.is_native and len(times)
-        return (self.model.past if compiled else self.past).states(times)
-
-    def linearize(self, point: Point, old: Array) -> Linearization:
-        present = super().linearize(point, old)
-        if (short := self.short_delays(point)) is None:
-            return present
-        slopes = partial(short.slopes, below=math.inf)
-        lagged = self.jacobian.differences(slopes, point.y, self._increments(point))
-        J = self.jacobian.add(present.J, lagged)
-        if issparse(lagged) and not issparse(J):
-            lagged = lagged.toarray()
-        return Linearization(J, True, float(np.mean(short.lags)), lagged)
-
-    def finished_slopes(self, point: Point, below: float, states: Array) -> Array:
-        """Return the slopes at `states` near a point of a finished step.
-
-        What the delays `below` a length read moves along with them.
-        """
-        model, t = self.model, float(point.span.times(numpy_ops, point.c))
-        if model.is_native:
-            kernel = model.kernel
-            slopes = model.past.shifted_slopes(kernel, t, point.y, states, below)
-            model.raise_error()
-            return np.nan * states if slopes is None else slopes
-        slopes = np.array([self._original(t, y.copy()) for y in states.T]).T
-        if below and (short := self.short_delays(point)) is not None:
-            slopes += short.slopes(states, below) - short.slopes(point.y[:, None], 0.0)
-        return slopes
+        if self.model.compiled_past is not None and len(times):
+            return self.model.compiled_past.states(times)
+        return states_at(self.past.finished(), times)
 
 
-def _adapted(options: Options, delays: Delays, compiled: bool) -> Options:
-    options = options.compiled() if compiled else options
+def _instant(t: float, y: Array) -> Span:
+    """Return a step whose stages are all at its start."""
+    return Span(t, 0.0, t, 1.0, y, t, t)
+
+
+def _adapted(options: Options, delays: int) -> Options:
     scheme = options.scheme
-    if options.fixed_step and scheme.k is None and len(set(delays.retarded)) > MANY:
+    if options.fixed_step and scheme.k is None and delays > MANY:
         # Every step holds corners, so no number of nodes would reach round-off.
         k = scheme.compiled_nodes(options.conserve)
         return replace(options, scheme=scheme._replace(k=k))
     return options
-
-
-def _propagating(lags: list[float]) -> Array:
-    """Return the first sums of one or two delays."""
-    if not 0 < len(lags) <= MANY:
-        return np.empty(0)
-    return propagation(len(lags), 2).dot(lags)[: max(_MOST_PROPAGATING, len(lags))]

@@ -1,14 +1,65 @@
 """The dense output of `solve_dde`, which can be the history of another run."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import storage
 from ...backends import Array
+from ...engine.state import Record
 from .history import History
-from .trajectory import Trajectory
+from .past import states_at
+
+
+class Trajectory:
+    """Real steps, and the time and the real state at which they end.
+
+    Where the solution jumps, its value is the one after the jump.
+    """
+
+    def __init__(
+        self, record: Record, t_max: float, y_end: Array, dtype: np.dtype
+    ) -> None:
+        self.record, self._y_end, self.dtype = record, y_end, dtype
+        self.t_min, self.t_max = float(record.t[0]), t_max
+
+    def __call__(self, t: Array) -> Array:
+        """Return the user's states, with shape (n,) or (n, m)."""
+        times = np.array(t, float, ndmin=1)
+        states = states_at(self.record, times)
+        states[times == self.t_max] = self._y_end
+        states = states.view(self.dtype).T
+        return states if np.ndim(t) else states[:, 0]
+
+    def __reduce__(self) -> storage.Reduced:
+        ending = {"t_max": self.t_max, "y_end": self._y_end, "dtype": self.dtype.str}
+        return storage.reduce("delay steps", **ending, **self.record._asdict())
+
+
+def restore_trajectory(
+    t_max: float, y_end: Array, dtype: str, **record: Any
+) -> Trajectory:
+    """Rebuild a stored trajectory."""
+    return Trajectory(Record(**record), t_max, y_end, np.dtype(dtype))
+
+
+class Ending(NamedTuple):
+    """What a run that goes on from the end of another needs besides its steps.
+
+    Attributes
+    ----------
+    breakpoints : array_like
+        Rows of `Points`. Results of earlier releases have no lengths.
+    events : list of tuple
+        As from `Impulses.ending`.
+    fixed : bool
+        Whether the steps were.
+    """
+
+    breakpoints: Any
+    events: Any = ()
+    fixed: bool = False
 
 
 class DelaySolution:
@@ -26,29 +77,30 @@ class DelaySolution:
     At the time of an impulse, the value is the one after it.
     """
 
+    # Stored results of format 1 lack these attributes.
+    _events: Any = ()
+    _fixed = False
+
     def __init__(
-        self,
-        history: History,
-        ts: Array,
-        steps: Trajectory | None,
-        breakpoints: list[tuple[float, int]],
+        self, history: History, ts: Array, steps: Trajectory | None, ending: Ending
     ) -> None:
         # Keep a chain of runs flat, however long it gets.
         first, runs = earlier_runs(history, ts[0])
         runs += [] if steps is None else [steps]
-        self._fill(ts, first, runs, breakpoints, history.dtype)
+        self._fill(ts, first, runs, ending, history.dtype)
 
     def _fill(
         self,
         ts: Array,
         history: History,
         runs: list[Any],
-        breakpoints: list[tuple[float, int]],
+        ending: Ending,
         dtype: np.dtype,
     ) -> None:
         # Pickles of format 1 set these attributes by name; see `storage`.
         self.ts, self.t_min, self.t_max = ts, float(ts[0]), float(ts[-1])
-        self._history, self._runs, self._breakpoints = history, runs, breakpoints
+        self._history, self._runs = history, runs
+        self._breakpoints, self._events, self._fixed = ending
         self._starts = np.array([run.t_min for run in runs])
         self._dtype = dtype
 
@@ -58,6 +110,8 @@ class DelaySolution:
             ts=self.ts,
             runs=self._runs,
             breakpoints=self._breakpoints,
+            events=self._events,
+            fixed=self._fixed,
             size=self._history.size,
             dtype=self._dtype.str,
             history=self._history.source,
@@ -95,17 +149,18 @@ class DelaySolution:
 def restore_solution(
     ts: Array,
     runs: list[Any],
-    breakpoints: list[tuple[float, int]],
+    breakpoints: Any,
     size: int,
     dtype: str,
     history: Any,
     history_dtype: str,
     precise: bool = False,
+    **ending: Any,
 ) -> DelaySolution:
     """Rebuild a stored solution."""
     past = History("history", history, np.empty(size, history_dtype), precise)
     solution = object.__new__(DelaySolution)
-    solution._fill(ts, past, runs, breakpoints, np.dtype(dtype))
+    solution._fill(ts, past, runs, Ending(breakpoints, **ending), np.dtype(dtype))
     return solution
 
 
@@ -116,13 +171,46 @@ def earlier_runs(history: History, t0: float) -> tuple[History, list[Any]]:
     return earlier._history, [run for run in earlier._runs if run.t_min < t0]
 
 
-def inherited_breakpoints(history: object, t0: float) -> list[tuple[float, int]]:
-    """Return the discontinuities of a history that an earlier run made."""
+def ending_of(history: object, t0: float) -> Ending:
+    """Return what the history, if it is an earlier run, has left for one from `t0`."""
     if not isinstance(history, DelaySolution):
-        return []
+        return Ending(np.empty((0, 3)))
     if t0 - history.t_max > 32 * np.spacing(abs(t0)):
         raise ValueError(
             f"`history` is a solution that ends at t = {history.t_max!r}, before the "
             f"start of `t_span`, {t0!r}."
         )
-    return [point for point in history._breakpoints if point[0] < t0]
+    points = np.array(history._breakpoints, float)
+    points = points[points[:, 0] < t0] if len(points) else np.empty((0, 3))
+    return Ending(
+        points, history._events if t0 >= history.t_max else (), history._fixed
+    )
+
+
+def record_of(run: Any, dtype: np.dtype) -> Record:
+    """Return the real steps of a run, for a state of the given type.
+
+    A stored result may hold an `OdeSolution` in place of a `Trajectory`.
+    """
+    if isinstance(run, Trajectory):
+        record, own = run.record, run.dtype
+    else:
+        steps, own = [x._step for x in run.interpolants], run.interpolants[0]._dtype
+        s = max(x.gamma.shape[1] for x in steps)
+        rows = [
+            (
+                x.t,
+                x.t_low,
+                x.h,
+                x.y,
+                np.pad(x.gamma, [(0, 0), (0, s - x.gamma.shape[1])]),
+            )
+            for x in steps
+        ]
+        record = Record(*map(np.array, zip(*rows, strict=True)))
+    if own == dtype:
+        return record
+    # A complex run may continue a real one.
+    y, gamma = (x.repeat(2, axis=1) for x in (record.y, record.gamma))
+    y[:, 1::2] = gamma[:, 1::2] = 0
+    return record._replace(y=y, gamma=gamma)

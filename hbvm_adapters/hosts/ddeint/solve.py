@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...backends import Array
-from ...equations.delay.history import History, check_state, double_precision
-from ...equations.delay.problem import Start
-from ...equations.delay.scripted import ScriptedProblem
+from ...driver.delay.script import solve_script
+from ...equations.delay.history import History, Start, check_state, double_precision
+from ...equations.delay.history_slope import slope_of
+from ...equations.delay.problem import DelayProblem
 from ...equations.function import real_view
+from ...equations.impulses import Impulses
 from ...equations.jacobian import JacobianSource
 from ...options import check_choice, check_delays, check_options, check_reals, warn
-from .run import solve_script
+from .function import Script
 
 
 def ddeint(
@@ -124,25 +126,27 @@ def ddeint(
     )
     declared = np.array(check_delays(delays, functions=False)).tolist()
 
-    def make_problem() -> ScriptedProblem:
-        return ScriptedProblem(
-            _bind(func, args),
-            Start(t0, y0, History("g", g, y0, jit is True), []),
-            times,
-            np.ndim(start) == 0,
+    def make_problem() -> DelayProblem:
+        history, t_end = History("g", g, y0, jit is True), times.item(-1)
+        return DelayProblem(
+            Script(_bind(func, args), history, times, np.ndim(start) == 0, declared),
+            Start(t0, y0, history, [], slope_of(history, y0, t0, t0, t_end - t0)),
+            t_end,
             JacobianSource(y0, _bind(jac, args), jac_sparsity),
             options,
-            declared,
-            scale_atol=atol is None,
+            Impulses([], [], y0.dtype),
+            times,
+            scales_atol=atol is None,
         )
 
     show = check_choice("progress", progress, (False, True))
     if len(times) == 1 or not y0.size:
         result = np.tile(real_view(y0), (len(times), 1))
     else:
-        result, warnings = solve_script(make_problem, real_view(y0), show)
-        if warnings:
-            warn(" ".join(warnings))
+        run = solve_script(make_problem, show)
+        result = run.result
+        if run.warnings:
+            warn(" ".join(run.warnings))
     return result.view(y0.dtype) if rows is None else result.view(y0.dtype)[rows]
 
 

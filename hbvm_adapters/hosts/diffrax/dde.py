@@ -15,7 +15,6 @@ from ...backends import Array, Scalar
 from ...engine.control import default_degree
 from ...engine.sizes import precision
 from ...engine.state import Limits, Policy, Settings, Status, Work
-from ...equations.delay.breakpoints import highest_order
 from ...options import (
     FIXED_DEGREE,
     ITERATIONS,
@@ -27,7 +26,7 @@ from ...options import (
     check_span,
     check_tolerance,
 )
-from .delay_equation import DelayEquation, propagated
+from .delay_equation import DelayEquation, carriers
 from .delay_run import Result, Run
 from .flat import Layout
 from .jacobian import feasible
@@ -295,10 +294,9 @@ def _solve(
     settings = static.settings
     settings = settings._replace(iteration=feasible(settings.iteration, len(start)))
     sources = jnp.append(t0, numbers["breakpoints"])
-    highest = 0 if settings.fixed else highest_order(settings.method.s)
-    stops = propagated(sources, (0,) * len(sources), delays, highest)
+    carrying = carriers(settings, t0, delays, sources[1:])
     equation = DelayEquation(
-        slope, lambda t: layout.flatten(past(absolute(t)), "history"), t0, delays, stops
+        slope, lambda t: layout.flatten(past(absolute(t)), "history"), t0, carrying
     )
     rtol = jnp.maximum(numbers["rtol"], 10 * precision(layout.dtype)[0])
     auto = settings.iteration == "auto"

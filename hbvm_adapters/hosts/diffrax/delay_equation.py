@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,82 +10,162 @@ import numpy as np
 
 from ...backends import Array, Scalar, jax_ops
 from ...engine import control
+from ...engine.attempt import Attempt
+from ...engine.differences import increments
 from ...engine.equation import Equation, Field, Linearization, Point
 from ...engine.sizes import precision
 from ...engine.span import Span
-from ...engine.state import Limits, Record, State
-from ...equations.delay.breakpoints import ROUNDING, propagation
-from ...equations.delay.lookup import SHORT, Reading, reach_into_step, read
+from ...engine.state import Limits, Record, Settings, State, blank_record
+from ...equations.delay.breakpoints import (
+    Breakpoints,
+    Delays,
+    Points,
+    highest_order,
+    isolated_lengths,
+    sharp_order,
+)
+from ...equations.delay.lookup import SHORT, Band, Reading, effective_delay, look_up
 from .batching import mapped
 from .jacobian import jacobian_at
 
 
+class Past(NamedTuple):
+    """A `Record`, and the `Points` of its mesh."""
+
+    t: Array
+    t_low: Array
+    h: Array
+    y: Array
+    gamma: Array
+    points: Points
+
+
+def carriers(settings: Settings, t0: Scalar, lags: Array, jumps: Array) -> Delays:
+    """Describe the delays of a run from `t0`, in which the user declares `jumps`."""
+    highest = highest_order(settings.method.s)
+    sharp = max(sharp_order(len(lags), highest), 1)
+    stops = jnp.append(jnp.sort(jnp.where(jumps > t0, jumps, jnp.inf)), jnp.inf)
+    extent = abs(jnp.append(jnp.minimum(jumps, t0), t0)).max()
+    delays = Delays(lags, jnp.ones_like(lags), stops, highest, sharp, extent)
+    return delays._replace(noticed=np.inf) if settings.fixed else delays
+
+
+def first_past(
+    settings: Settings, t0: Scalar, y0: Array, jumps: Array, rows: int
+) -> Past:
+    """Return a past with room for `rows` steps."""
+    times = jnp.sort(jnp.append(jnp.where(jumps < t0, jumps, jnp.inf), t0))
+    unknown = (times == jnp.inf) | settings.fixed
+    orders = jnp.where(unknown, jnp.inf, jnp.zeros_like(times))
+    lengths = jnp.where(
+        unknown, jnp.inf, isolated_lengths(jnp, jax.lax.stop_gradient(times))
+    )
+    room = jnp.full(rows + 4, jnp.inf, y0.dtype)
+    points = Points(*(jnp.append(x, room) for x in (times, orders, lengths)))
+    return Past(*blank_record(jnp, rows, len(y0), settings.method.s, y0.dtype), points)
+
+
 @dataclass(frozen=True)
 class DelayEquation(Equation):
-    """The equation ``y' = slope(t, y, z)`` for a real vector, with z of shape (m, n).
-
-    Attributes
-    ----------
-    slope, history : callable
-    t0 : float
-    delays : array, shape (m,)
-    stops : array
-        The breakpoints to step onto; the sharper come first.
-    record : Record
-        The past.
-    """
+    """The equation ``y' = slope(t, y, z)`` for a real vector; z has shape (m, n)."""
 
     slope: Callable[[Scalar, Array, Array], Array]
     history: Callable[[Scalar], Array]
     t0: Scalar
-    delays: Array
-    stops: Array
-    record: Any = None
+    delays: Delays
+    past: Any = None
 
-    def reading(self, record: Record) -> "DelayEquation":
-        return replace(self, record=record)
+    def reading(self, record: Past) -> "DelayEquation":
+        return replace(self, past=record)
+
+    @property
+    def breakpoints(self) -> Breakpoints:
+        """The breakpoints of the past that is being read."""
+        return Breakpoints(jax_ops, self.past.points, self.delays)
+
+    def _look_up(self, span: Span, c: Array) -> Reading:
+        lags = self.delays.lags[None]
+        when = (span.times(jax_ops, c)[:, None] - lags).ravel()
+        offset = (span.h * c[:, None] - lags).ravel()
+
+        def history(when: Array, early: Array) -> Array:
+            return mapped(self.history, jnp.where(early, when, self.t0))
+
+        step = Record(span.t, span.t_low, span.h, span.y, None)
+        return look_up(jax_ops, self.past, history, self.t0, step, when, offset)
 
     def field(self, span: Span, nodes: Array) -> Field:
         c = jnp.asarray(nodes, span.y.dtype)
-        times, reading = span.times(jax_ops, c), self._plan(span, c)
+        times, reading = span.times(jax_ops, c), self._look_up(span, c)
+        shape = len(c), len(self.delays.lags), len(span.y)
 
         def field(states: Array, gamma: Array) -> Array:
-            z = reading.states(jax_ops, gamma).reshape(
-                len(c), len(self.delays), len(span.y)
-            )
+            z = reading.values(jax_ops, gamma).reshape(shape)
             return span.h * mapped(self.slope, times, states.T, z).T
 
         return field
 
     def linearize(self, point: Point, old: Array) -> Linearization:
-        span, y = point.span, point.y
+        span, y, band = point.span, point.y, Band(0.0, SHORT * point.span.h)
         c = jnp.full(1, point.c, y.dtype)
-        t, z = (
-            span.times(jax_ops, c)[0],
-            self._plan(span, c).states(jax_ops, point.gamma),
-        )
-        short = (self.delays < SHORT * span.h).astype(y.dtype)
+        t = span.times(jax_ops, c)[0]
+        z = self._look_up(span, c).values(jax_ops, point.gamma)
 
-        def through_delays(x: Array) -> Array:
-            return self.slope(t, y, z + short[:, None] * (x - y)[None])
+        def shifted(band: Band, shift: Array) -> Array:
+            lags = self.delays.lags[:, None]
+            return self.slope(t, y, band.shifted(jax_ops, z, lags, shift[None]))
+
+        def slopes(band: Band, shifts: Array) -> Array:
+            return shifted(band, shifts[:, 0])[:, None]
 
         present = jacobian_at(lambda x: self.slope(t, x, z), point)
-        lagged = jacobian_at(through_delays, point)
-        lag = (short * self.delays).sum() / jnp.maximum(short.sum(), 1)
+        lagged = jacobian_at(lambda x: shifted(band, x - y), point)
+        steps = increments(jax_ops, lambda x: slopes(band, 0 * x), point, 0 * y)
+        _, lag = effective_delay(jax_ops, slopes, band, steps)
         return Linearization(present + lagged, lagged.any(), lag, lagged)
 
-    def next_stop(self, t: Scalar, t_end: Scalar) -> Scalar:
-        stops = jnp.append(self.stops, t_end)
-        ahead = jnp.where(
-            (stops > t + self._rounding(t)) & (stops < t_end), stops, t_end
-        )
-        return self.stop_at(ahead.min(), t_end)[1]
+    def next_stop(self, t: Scalar, t_end: Scalar, length: Scalar) -> Scalar:
+        return self.breakpoints.next_stop(t, t_end, length)
+
+    def cut(
+        self,
+        settings: Settings,
+        limits: Limits,
+        state: State,
+        span: Span,
+        attempt: Attempt,
+        guess: Array,
+    ) -> Scalar:
+        verdict = state.verdict
+        c, _ = self.breakpoints.culprit(span, verdict.factor)
+        return jnp.where(verdict.converged & ~verdict.accurate, c, jnp.inf)
+
+    def accepted(
+        self,
+        settings: Settings,
+        limits: Limits,
+        record: Past,
+        before: State,
+        span: Span,
+        after: State,
+    ) -> Past:
+        found = self.breakpoints.after_step(settings, limits, before, span, after)
+        return record._replace(points=found.points)
 
     def stop_at(self, t: Scalar, t_end: Scalar) -> tuple[Scalar, Scalar]:
-        """Tell whether any stop is within rounding of `t`; return the sharpest."""
-        stops = jnp.append(t_end, self.stops)
-        same = (abs(stops - t) <= self._rounding(t)) | (stops == t)
-        return same.any(), stops[same.argmax()]
+        """Return the sharpest stop within rounding of `t`, and its order.
+
+        That is `t` itself if there is none. A stop has a derivative.
+        """
+        (lags, _, stops, highest, *_), points = self.delays, self.past.points
+        images = (points.t[:, None] + lags[None]).ravel()
+        times = jnp.concatenate([t_end[None], stops, images])
+        orders = jnp.repeat(points.order + 1, len(lags))
+        ranks = jnp.append(jnp.zeros(1 + len(stops), t.dtype), orders)
+        near = (abs(times - t) <= self.breakpoints.margin(t)) & (ranks <= highest)
+        ranks = jnp.where(near, ranks, jnp.inf)
+        stop = jnp.where(near.any(), times[ranks.argmin()], t)
+        return stop, jnp.maximum(ranks.min(), 1)
 
     def jumps(self, span: Span, gamma: Array, sources: Array, y0: Array) -> Array:
         """Return how the slope jumps where a delay reads one of `sources` up to `t0`.
@@ -94,10 +174,10 @@ class DelayEquation(Equation):
         """
         end = jnp.ones(1, gamma.dtype)
         t, y = span.times(jax_ops, end)[0], span.y + gamma[:, 0]
-        z = self._plan(span, end).states(jax_ops, gamma)
+        z = self._look_up(span, end).values(jax_ops, gamma)
 
         def jump(source: Scalar, delay: Scalar, row: Array) -> Array:
-            inset = self._rounding(source - delay) + precision(y.dtype)[1]
+            inset = self.breakpoints.margin(source - delay) + precision(y.dtype)[1]
             left = self.history(jnp.minimum(source, self.t0) - inset)
             right = self.history(jnp.minimum(source + inset, self.t0))
             right = jnp.where(source == self.t0, y0, right)
@@ -105,80 +185,45 @@ class DelayEquation(Equation):
                 self.slope(t, y, jnp.where(row[:, None], x[None], z))
                 for x in (left, right)
             )
-            time, rounding = source + delay, self._rounding(span.end)
+            time, rounding = source + delay, self.breakpoints.margin(span.end)
             within = (span.t + rounding < time) & (time <= span.end + rounding)
             return jnp.where(within & (source <= self.t0), after - before, 0)
 
-        i, j = np.indices((len(sources), len(self.delays))).reshape(2, -1)
-        rows = np.eye(len(self.delays), dtype=bool)
-        return mapped(jump, sources[i], self.delays[j], rows[j])
+        i, j = np.indices((len(sources), len(self.delays.lags))).reshape(2, -1)
+        rows = np.eye(len(self.delays.lags), dtype=bool)
+        return mapped(jump, sources[i], self.delays.lags[j], rows[j])
 
     def first_step(self, limits: Limits, y0: Array) -> Scalar:
         """Guess the length of the first step."""
-        z = mapped(self.history, self.t0 - self.delays)
+        z = mapped(self.history, self.t0 - self.delays.lags)
         slope = self.slope(
-            self.t0, y0, jnp.where(self.delays[:, None] > 0, z, y0[None])
+            self.t0, y0, jnp.where(self.delays.lags[:, None] > 0, z, y0[None])
         )
         reach = jnp.where(
             jnp.isinf(limits.t_end), 1 + abs(self.t0), limits.t_end - self.t0
         )
-        allowed = limits.atol + limits.rtol * abs(y0)
+        allowed = control.error_scale(limits.rtol, limits.atol, y0)
         return jnp.nan_to_num(control.first_step(jax_ops, y0, slope, allowed, reach))
 
-    def _rounding(self, t: Scalar) -> Scalar:
-        eps = precision(self.delays.dtype)[0]
-        # Single precision has too few digits to spare as many.
-        units = ROUNDING if eps < 1e-10 else ROUNDING / 8
-        return (
-            0.5
-            * units
-            * eps
-            * jnp.maximum(abs(jnp.nan_to_num(t, posinf=0)), abs(self.t0))
-        )
 
-    def _plan(self, span: Span, c: Array) -> Reading:
-        when = (span.times(jax_ops, c)[:, None] - self.delays[None]).ravel()
-        offset = (span.h * c[:, None] - self.delays[None]).ravel()
-        early, inside = when < self.t0, when >= span.t
-        # What is not used must still be finite, or its derivative would be NaN.
-        recorded = read(
-            jax_ops, self.record, when, span.t, span.t_low, offset, early | inside
-        )
-        before = mapped(self.history, jnp.where(early, when, self.t0))
-        known = jnp.where(early[:, None], before, recorded)
-        c = offset / jnp.where(span.h == 0, 1, span.h)
-        return reach_into_step(
-            jax_ops, known, inside, span.y, c, self.record.gamma.shape[2]
-        )
+def make_room(state: State, past: Past, keep: int) -> tuple[State, Past]:
+    """Forget all but the last `keep` steps, and the points before them."""
 
+    def without(columns: tuple, dropped: Scalar) -> list[Array]:
+        times, *others = (jnp.roll(column, -dropped, axis=0) for column in columns)
+        used = jnp.arange(len(times), dtype=dropped.dtype) < len(times) - dropped
+        return [jnp.where(used, times, jnp.inf), *others]
 
-def propagated(
-    sources: Array, orders: tuple[int, ...], delays: Array, highest: int
-) -> Array:
-    """Return `sources` and the breakpoints that they cause, the sharper first."""
-    times, ranks = [sources], list(orders)
-    for source, order in zip(sources, orders, strict=True):
-        counts = propagation(len(delays), highest - order)
-        times.append(
-            source + (jnp.asarray(counts, delays.dtype) * delays[None]).sum(axis=1)
-        )
-        ranks.extend(order + counts.sum(axis=1))
-    return jnp.concatenate(times)[np.argsort(ranks, kind="stable")]
-
-
-def make_room(state: State, record: Record, keep: int) -> tuple[State, Record]:
-    """Forget all but the last `keep` steps."""
     dropped = jnp.maximum(state.rows - keep, 0)
-    rows = state.rows - dropped
-    record = jax.tree.map(lambda column: jnp.roll(column, -dropped, axis=0), record)
-    used = jnp.arange(len(record.t), dtype=rows.dtype) < rows
-    return state._replace(rows=rows), record._replace(
-        t=jnp.where(used, record.t, jnp.inf)
-    )
+    steps = without(past[:5], dropped)
+    stale = (past.points.t < steps[0][0]).sum(dtype=dropped.dtype)
+    points = without(past.points, jnp.where(dropped > 0, stale, 0))
+    past = Past._make([*steps, Points(*points)])
+    return state._replace(rows=state.rows - dropped), past
 
 
-def forgets_too_much(equation: DelayEquation, state: State, record: Record) -> Scalar:
-    """Tell whether the longest delay reaches a step that the record has dropped."""
-    oldest = record.t[0]
-    reach = state.position.t - equation.delays.max(initial=0)
+def forgets_too_much(equation: DelayEquation, state: State, past: Past) -> Scalar:
+    """Tell whether the longest delay reaches a step that the past has dropped."""
+    oldest = past.t[0]
+    reach = state.position.t - equation.delays.lags.max(initial=0)
     return (state.rows > 0) & (oldest > equation.t0) & (reach < oldest)

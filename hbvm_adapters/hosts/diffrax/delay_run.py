@@ -23,18 +23,16 @@ from ...engine.jacobian import Jacobian
 from ...engine.loop import integrate, is_running, noted
 from ...engine.state import (
     Limits,
-    Record,
     Settings,
     State,
     Strategy,
     Trial,
     at_rest,
-    blank_record,
 )
 from ...engine.strategy import calls_for_damping
-from ...equations.delay.lookup import read
+from ...equations.delay.lookup import locate, read
 from .batching import batched_ops
-from .delay_equation import DelayEquation, forgets_too_much, make_room
+from .delay_equation import DelayEquation, Past, first_past, forgets_too_much, make_room
 from .implicit import attach, without_derivatives
 
 # The output is filled in, and the record trimmed, after this many steps.
@@ -85,7 +83,7 @@ class Run(NamedTuple):
     def _chunk(self) -> int:
         return min(_CHUNK, self.max_steps, self.buffer_size)
 
-    def _start(self, h: Scalar, keep_jacobian: bool) -> tuple[State, Record, Array]:
+    def _start(self, h: Scalar, keep_jacobian: bool) -> tuple[State, Past, Array]:
         y0, settings, s = self.y0, self.settings, self.settings.method.s
         position = at_rest(jnp, self.limits.t0, y0, s)
         implicit = settings.iteration in ("newton", "blended")
@@ -100,7 +98,11 @@ class Run(NamedTuple):
         state = jax.tree.map(lambda x: jnp.asarray(x, _dtype(x, y0)), state)
         rows = min(self.buffer_size, self.max_steps) + self._chunk
         ys = jnp.where((self.ts == self.limits.t0)[:, None], y0[None], jnp.inf)
-        return state, blank_record(jnp, rows, len(y0), s, y0.dtype), ys
+        return (
+            state,
+            first_past(settings, self.limits.t0, y0, self.sources[1:], rows),
+            ys,
+        )
 
     def _no_jacobian(self) -> Jacobian:
         method, blended = self.settings.method, self.settings.iteration == "blended"
@@ -109,9 +111,10 @@ class Run(NamedTuple):
         factors = factorize(jax_ops, method, blended, blank, 1.0, Factorization())
         return Jacobian(blank, factors, zeros[:, :1])
 
-    def _output(self, ys: Array, record: Record, start: Scalar, end: Scalar) -> Array:
+    def _output(self, ys: Array, record: Past, start: Scalar, end: Scalar) -> Array:
         skip = (self.ts < start) | (self.ts > end) | (start == end)
-        states = read(jax_ops, record, self.ts, self.ts, 0.0, 0.0, skip)
+        place = locate(jax_ops, record, self.ts, self.ts, 0.0, 0.0, skip)
+        states = read(jax_ops, record, *place, False)
         return jnp.where(skip[:, None], ys, states)
 
     def _explore(self) -> tuple[Result, Mesh]:
@@ -184,7 +187,7 @@ class Run(NamedTuple):
         return lax.scan(maybe_walk, self._start(0.0, False), (mesh, left))[0][2]
 
     def _retrace(
-        self, carried: tuple[State, Record], inputs: tuple[Mesh, Scalar]
+        self, carried: tuple[State, Past], inputs: tuple[Mesh, Scalar]
     ) -> tuple[tuple, None]:
         """Take a known step again, with derivatives. An inactive one has length 0."""
         (state, record), ((end, h), active) = carried, inputs
@@ -192,8 +195,10 @@ class Run(NamedTuple):
         equation = self.equation.reading(record)
         position, method = state.position, settings.method
         # A breakpoint moves with the delays, and the mesh must move with it.
-        found, stop = equation.stop_at(end, limits.t_end)
-        end = jnp.where(active, end + jnp.where(found, _tangent(stop), 0), position.t)
+        stop, order = equation.stop_at(end, limits.t_end)
+        end = jnp.where(active, end + _tangent(stop), position.t)
+        order = jnp.where(active & (not settings.fixed), order, jnp.inf)
+        record = record._replace(points=equation.breakpoints.noted(end, order).points)
         h = jnp.where(active, h + _tangent(end) - _tangent(position.t), 0)
         span = prepare.span_to(jax_ops, limits, position, end, h)
         # The margins at the ends are rounding, and have no derivative.
@@ -217,7 +222,7 @@ class Run(NamedTuple):
         gamma, profile, stiff, damped = without_derivatives(solve)
         gamma = attach(method, equation, span, solver, position.dither, gamma)
         # A jump in the slope that moves against the mesh adds a term of its own.
-        times = (self.sources[:, None] + equation.delays[None]).ravel()
+        times = (self.sources[:, None] + equation.delays.lags[None]).ravel()
         sizes = without_derivatives(
             lambda: equation.jumps(span, gamma, self.sources, self.y0)
         )

@@ -9,22 +9,21 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ...backends import Array
-from ...driver.progress import Progress
-from ...equations.delay.declared import DeclaredProblem
-from ...equations.delay.history import History, check_state, double_precision
-from ...equations.delay.history_slope import NumericalSlope
-from ...equations.delay.neutral import NeutralProblem
-from ...equations.delay.problem import Start
+from ...driver.delay.run import Run
+from ...equations.delay.history import History, Start, check_state, double_precision
+from ...equations.delay.history_slope import slope_of
+from ...equations.delay.problem import DelayProblem
 from ...equations.delay.solution import (
     DelaySolution,
+    Ending,
     earlier_runs,
-    inherited_breakpoints,
+    ending_of,
+    record_of,
 )
-from ...equations.delay.trajectory import record_of
 from ...equations.events import Event
 from ...equations.failure import StepFailure
 from ...equations.function import VECTORIZED
-from ...equations.impulses import Impulses, check_impulses
+from ...equations.impulses import Impulses, Timed, check_impulses
 from ...equations.jacobian import JacobianSource
 from ...options import (
     Delay,
@@ -34,7 +33,7 @@ from ...options import (
     check_reals,
     check_span,
 )
-from .run import Output, Run
+from .function import Declared
 
 _MESSAGES = [
     "The solver successfully reached the end of the integration interval.",
@@ -138,57 +137,45 @@ def solve_dde(
     jac, sparsity = options.pop("jac", None), options.pop("jac_sparsity", None)
     retarded = check_delays(delays)
     neutral = _check_neutral(neutral_delays, history_slope)
-    known = inherited_breakpoints(history, t0) + _check_breakpoints(breakpoints, t0)
+    ending, jumps = ending_of(history, t0), _check_breakpoints(breakpoints)
     precise = options.get("jit") is True
 
     with double_precision(precise):
-        state, whole = _initial_state(history, t0, y0, precise)
+        state, whole = _initial_state(history, t0, y0, precise, timed)
         checked = check_options(state, True, **options)
         if (checked.first_step or 0) > t_end - t0 > 0:
             raise ValueError(
                 f"`first_step`, {checked.first_step}, exceeds the length of the span."
             )
-        start = _start(t0, t_end, state, whole, retarded, neutral, history_slope)
-        jacobian = JacobianSource(state, _bind(jac, extra), sparsity)
-        parts = (
-            _bind(fun, extra),
-            vectorized,
-            start,
-            retarded,
-            neutral,
-            jacobian,
+        rtol = checked.rtol.max(initial=0)
+        problem = DelayProblem(
+            Declared(
+                _bind(fun, extra), state.dtype, vectorized, retarded, neutral, rtol
+            ),
+            _start(t0, t_end, state, whole, retarded + (neutral or []), history_slope),
+            t_end,
+            JacobianSource(state, _bind(jac, extra), sparsity),
             checked,
+            Impulses(timed, watched + triggered, state.dtype),
         )
-        problem = (
-            NeutralProblem(*parts, t_end=t_end) if neutral else DeclaredProblem(*parts)
-        )
-        for order in {order for _, order in known}:
-            problem.breakpoints.add([t for t, own in known if own == order], order)
-        # Times that differ by rounding are the same, also for a later run.
-        rounding = problem.breakpoints.rounding
-        last = t_end - rounding(t_end) if t_end < math.inf else t_end
-        timed = [x for x in timed if t0 - rounding(t0) <= x.t < last]
-        if timed:
-            problem.add_jumps([x.t for x in timed], 0)
-        jumps, output = (
-            Impulses(timed, state.dtype),
-            Output(problem, t_eval, dense_output),
-        )
-        run = Run(problem, state, t_end, watched + triggered, jumps, output)
-        status, message = _go(run, Progress(t0, t_end) if show else None)
+        problem.keeps_all = dense_output
+        problem.declare(jumps, ending)
+        run = Run(problem, t_eval)
+        try:
+            status = int(run.go(show, ending.events if y0 is None else ()))
+            message = _MESSAGES[status]
+        except StepFailure as failure:
+            status, message = -1, str(failure)
+        sol = _solution(run, whole) if dense_output else None
 
-    t, y = output.finish(run.t, run.y, jumps)
-    sol = None
-    if dense_output:
-        passed = problem.breakpoints.passed(run.t)
-        sol = DelaySolution(whole, output.mesh, output.trajectory(), passed)
+    t, y = run.output.finish(run.t, run.y)
     njev, nlu = run.supervisor.counts
     return OptimizeResult(
         message=message,
         success=status >= 0,
         status=status,
         t=t,
-        y=y,
+        y=y.view(state.dtype).T,
         sol=sol,
         t_events=None if events is None else [np.array(x.times) for x in watched],
         y_events=None if events is None else [np.array(x.states) for x in watched],
@@ -198,23 +185,23 @@ def solve_dde(
     )
 
 
-def _go(run: Run, progress: Progress | None) -> tuple[int, str]:
-    """Run, and return the status and the message."""
-    try:
-        status = int(run.go(None if progress is None else progress.update))
-    except StepFailure as failure:
-        return -1, str(failure)
-    finally:
-        run.close()
-        if progress is not None:
-            progress.close()
-    return status, _MESSAGES[status]
+def _solution(run: Run, history: History) -> DelaySolution:
+    """Return the dense output of a run that has ended."""
+    problem, steps = run.problem, run.output.trajectory(run.t, run.y)
+    events, fixed = problem.impulses.ending(run.t, run.y), problem.options.fixed_step
+    mesh = np.append([] if steps is None else steps.record.t, run.t)
+    return DelaySolution(
+        history, mesh, steps, Ending(problem.passed_points(), events, bool(fixed))
+    )
 
 
 def _initial_state(
-    history: Any, t0: float, y0: Any, precise: bool
+    history: Any, t0: float, y0: Any, precise: bool, timed: list[Timed]
 ) -> tuple[Array, History]:
     """Return the initial state, and the history with the same type."""
+    if isinstance(history, DelaySolution) and any(x.t == t0 for x in timed):
+        # Within an earlier run, the value at an impulse would have it already.
+        t0 = math.nextafter(t0, -math.inf) if history.t_min < t0 < history.t_max else t0
     last = check_state("history", history(t0) if callable(history) else history)
     start = last if y0 is None else check_state("y0", y0)
     if start.shape != last.shape:
@@ -233,32 +220,26 @@ def _start(
     y0: Array,
     whole: History,
     delays: list[Delay],
-    neutral: list[Delay] | None,
     slope: Any,
 ) -> Start:
     """Split the history into the user's own and the steps of earlier runs."""
     first, runs = earlier_runs(whole, t0)
     history = History("history", first.source, y0, first.precise or whole.precise)
     origin = runs[0].t_min if runs else t0
-    constant = [d for d in delays + (neutral or []) if not callable(d)]
+    constant = [d for d in delays if not callable(d)]
     reach = max(constant, default=0.0)
-    if len(constant) == len(delays + (neutral or [])):
+    if len(constant) == len(delays):
         # However long a chain of runs gets, only its end is read.
         starts = np.array([run.t_min for run in runs])
         runs = runs[max(int(starts.searchsorted(t0 - reach)) - 2, 0) :]
     earlier = [record_of(run, y0.dtype) for run in runs]
-    if not neutral:
-        return Start(t0, y0, history, earlier)
-    if slope is None and callable(history.source):
+    if slope is None:
         scale = reach or (t_end - t0 if t0 < t_end < math.inf else 1.0)
-        slope = NumericalSlope(history, min(t0 - reach, origin), origin, scale)
-    elif not callable(slope):
-        slope = (
-            np.zeros_like(y0) if slope is None else check_state("history_slope", slope)
-        )
-    return Start(
-        t0, y0, history, earlier, History("history_slope", slope, y0, whole.precise)
-    )
+        slope = slope_of(history, y0, min(t0 - reach, origin), origin, scale)
+    else:
+        source = slope if callable(slope) else check_state("history_slope", slope)
+        slope = History("history_slope", source, y0, whole.precise)
+    return Start(t0, y0, history, earlier, slope)
 
 
 def _check_neutral(delays: Any, history_slope: Any) -> list[Delay] | None:
@@ -269,11 +250,11 @@ def _check_neutral(delays: Any, history_slope: Any) -> list[Delay] | None:
     return None
 
 
-def _check_breakpoints(breakpoints: Any, t0: float) -> list[tuple[float, int]]:
+def _check_breakpoints(breakpoints: Any) -> Array:
     times = check_reals("breakpoints", breakpoints, "finite times").ravel()
     if not np.isfinite(times).all():
         raise ValueError(f"`breakpoints` must be finite times; got {breakpoints!r}.")
-    return [(t, int(t > t0)) for t in times.tolist()]
+    return times
 
 
 def _check_t_eval(t_eval: Any, t0: float, t_end: float) -> Array | None:

@@ -1,4 +1,4 @@
-"""One run of `ddeint`: its outputs, and the models that have no classical solution."""
+"""The run of a script, which has outputs even if it has no classical solution."""
 
 from collections.abc import Callable
 
@@ -6,13 +6,11 @@ import numpy as np
 
 from ...backends import Array
 from ...compiler.refusals import Keeps
-from ...driver.progress import Progress
-from ...driver.supervisor import Supervisor
-from ...equations.delay.instability import StabilityWatch
+from ...equations.delay.problem import DelayProblem
 from ...equations.delay.scales import PEAK
-from ...equations.delay.scripted import ScriptedProblem
 from ...equations.failure import Roughness, StepFailure
 from ...equations.steps import Steps
+from .run import Run
 
 _MEMORY = (
     "`func` keeps memory between calls, so it was called once for each of many short "
@@ -34,36 +32,35 @@ _PATIENCE = {True: 2**18, False: 2**11}
 _STEPS_PER_OUTPUT = {True: 32, False: 1}
 
 
-def solve_script(
-    make_problem: Callable[[], ScriptedProblem], y0: Array, show: bool
-) -> tuple[Array, list[str]]:
-    """Return the real states at the outputs, and the warnings."""
-    first = _Run(make_problem(), y0, show)
+def solve_script(make_problem: Callable[[], DelayProblem], show: bool) -> "ScriptRun":
+    """Return the run that stands, once it has ended."""
+    first = ScriptRun(make_problem())
     if (kept := first.problem.model.what_is_kept()) is Keeps.NOTHING:
-        first.go()
-        return first.result, first.warnings
+        return first.finished(show)
     # A long step looks ahead, and would trip a latch early. But a cache is no latch.
     first.go_short(Roughness.MEMORY, _MEMORY)
-    first.go()
+    first.finished(show)
     if kept is Keeps.CONTENTS and first.is_repeatable():
-        second = _Run(make_problem(), y0, show)
-        second.go()
+        second = ScriptRun(make_problem()).finished(show)
         if second.supervisor.remedies.cause is not Roughness.MEMORY:
-            return second.result, second.warnings
-    return first.result, first.warnings
+            return second
+    return first
 
 
-class _Run:
-    """Fills in the outputs of a problem. Those that it does not reach are NaN."""
+class ScriptRun(Run):
+    """Fills in the outputs of a problem.
 
-    def __init__(self, problem: ScriptedProblem, y0: Array, show: bool) -> None:
-        self.problem, self._show, tt = problem, show, problem.outputs
+    Attributes
+    ----------
+    result : ndarray
+        The real states. Those that the run has not reached are NaN.
+    warnings : list of str
+    """
+
+    def __init__(self, problem: DelayProblem) -> None:
         self.warnings: list[str] = []
-        report = self.warnings.append
-        self.supervisor = Supervisor(problem, problem.options, problem.t0, y0, report)
-        self._stability = StabilityWatch(problem, report)
-        self.result = np.empty((len(tt), len(y0)))
-        self.result[0], self._done = y0, 1
+        super().__init__(problem, problem.outputs, self.warnings.append)
+        self._tt: Array = problem.outputs
         self._samples: list[tuple[float, Array, Array]] | None = None
         # The time elapsed whenever the number of steps has doubled.
         self._count, self._doubled, self._elapsed = 0, 1, [0.0]
@@ -73,55 +70,39 @@ class _Run:
         self.supervisor.remedies.go_short(self.supervisor.state, cause, warning)
         self._samples = []
 
-    def go(self) -> None:
+    def finished(self, show: bool) -> "ScriptRun":
         """Run to the end, or to a failure."""
-        tt, supervisor = self.problem.outputs, self.supervisor
-        t, t_end = tt.item(0), tt.item(-1)
-        progress = Progress(t, t_end) if self._show else None
         try:
-            while t < t_end:
-                steps = supervisor.advance(t_end)
-                t = steps.t[-1]
-                self._keep(steps)
-                if supervisor.remedies.short_steps is None:
-                    self._stability.look(steps, supervisor.state, t_end)
-                    if self._runs_away(steps) and t < t_end:
-                        warning = _RUNAWAY.format(h=steps.h[-1], t=t)
-                        self.go_short(Roughness.RUNAWAY, warning)
-                if progress is not None:
-                    progress.update(t)
+            self.go(show)
         except StepFailure as failure:
             self.warnings.append(f"{failure} The later rows are NaN.")
-        finally:
-            self.problem.close()
-            if progress is not None:
-                progress.close()
-        self.result[self._done :] = np.nan
+        self.result = self.output.finish(self.t, self.y)[1]
+        if missing := len(self._tt) - len(self.result):
+            self.result = np.pad(
+                self.result, [(0, missing), (0, 0)], constant_values=np.nan
+            )
+        return self
 
-    def _keep(self, steps: Steps) -> None:
-        tt, done, t = self.problem.outputs, self._done, steps.t[-1]
-        if t >= tt[done]:
-            self._done = stop = int(tt.searchsorted(t, "right"))
-            if tt[stop - 1] == t:
-                self.result[stop - 1], stop = steps.y[-1], stop - 1
-            if stop > done:
-                self.result[done:stop] = self.problem.states(tt[done:stop])
-        samples = self._samples
-        if (
-            samples is not None
-            and t - tt[0] > len(samples) * (tt[-1] - tt[0]) / _SAMPLES
+    def observe(self, steps: Steps) -> None:
+        tt, samples, t = self._tt, self._samples, steps.t[-1]
+        if self.supervisor.remedies.short_steps is None:
+            super().observe(steps)
+            if self._runs_away(steps) and t < tt[-1]:
+                self.go_short(Roughness.RUNAWAY, _RUNAWAY.format(h=steps.h[-1], t=t))
+        elif samples is not None and (t - tt[0]) * _SAMPLES > len(samples) * (
+            tt[-1] - tt[0]
         ):
             samples.append((t, steps.y[-1], self._slope(t, steps.y[-1])))
 
     def _slope(self, t: float, y: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self.problem.slope(t, y)
+            return self.problem.finished_slopes(np.array([t]), y[:, None])[:, 0]
 
     def is_repeatable(self) -> bool:
         """Tell whether the model still gives the slopes that it gave in short steps."""
-        tt, samples = self.problem.outputs, self._samples or []
+        tt, samples = self._tt, self._samples or []
         peak = np.maximum(
-            self.problem.scales[PEAK], np.nanmax(abs(self.result), axis=0)
+            self.problem.tables.scales[PEAK], np.nanmax(abs(self.result), axis=0)
         )
         floor = peak / (tt[-1] - tt[0])
         return all(
@@ -145,7 +126,7 @@ class _Run:
         while self._doubled <= self._count:
             self._elapsed.append(steps.t[self._doubled - before] - problem.t0)
             self._doubled *= 2
-        compiled, tt = problem.model.is_native, problem.outputs
+        compiled, tt = problem.model.kernel is not None, self._tt
         if self._count < max(
             _PATIENCE[compiled], _STEPS_PER_OUTPUT[compiled] * len(tt)
         ):

@@ -1,0 +1,1 @@
+"""Runs of delay equations, with their events, impulses and outputs."""

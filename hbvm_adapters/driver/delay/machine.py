@@ -1,0 +1,356 @@
+"""What a delay equation adds to the compiled loop."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...backends import Array, Scalar
+from ...backends.native import machine
+from ...backends.native.arrays import Memory, in_memory, stored, write
+from ...backends.native.callback import Callback
+from ...backends.native.callee import Callee
+from ...backends.native.gather import Column, Vector, any_lane
+from ...backends.native.linalg import LU, Matrix
+from ...backends.native.machine import LANES
+from ...backends.native.program import Program
+from ...backends.native.tables import Table
+from ...engine.differences import differences
+from ...engine.equation import Linearization
+from ...engine.iterations import WHOLE_LAGGED_SYSTEM
+from ...engine.loop import integrate, is_running
+from ...engine.span import Span
+from ...engine.state import (
+    Limits,
+    Record,
+    Settings,
+    State,
+    Status,
+    blank_record,
+    jumped,
+)
+from ...equations.delay.breakpoints import Breakpoints, Delays, Keys, Points
+from ...equations.delay.equation import WATCHED, DelayEquation, Note, Tables
+from ...equations.delay.past import COLUMNS, Slot
+from ...equations.delay.problem import DelayProblem
+from ...equations.steps import Steps
+from ..machine import Compiled, Given, Machine, by_columns, example, within_budget
+
+# The numbers that one call may add to the past. More would only cost memory.
+_MOST_NUMBERS = 2**15
+_MOST_ROWS = 2048
+
+
+class _Delayed(NamedTuple):
+    """What the loop is given besides that of an ordinary equation.
+
+    `past`, `offsets` and `shifts` are those of the `Past`. The kernel `read_times` does
+    as `DelayFunction.read_times` does, and `jump` applies the impulses that are due.
+    """
+
+    tables: Tables
+    past: Record
+    offsets: Any
+    shifts: Any
+    read_times: Any
+    jump: Any
+
+
+class _Form(NamedTuple):
+    """What is compiled in besides the `Settings`."""
+
+    width: int
+    neutral: bool
+    variable: bool
+    whole: bool
+
+
+def _least_of_vectors(
+    ops: Any, first: Scalar, stop: Scalar, least: Callable[[Array], list], count: int
+) -> list[Scalar]:
+    """Return the least of `count` results over a range, a vector at a time."""
+
+    def block(carried: tuple) -> tuple:
+        index, *best = carried
+        found = least(ops.xp.minimum(index + np.arange(LANES), stop - 1))
+        return index + LANES, *map(ops.minimum, best, found)
+
+    _, *best = ops.loop(lambda x: x[0] < stop, block, (first, *[math.inf] * count))
+    return best
+
+
+class _Breakpoints(Breakpoints):
+    """Visits the images one by one, for a vector of delays at a time."""
+
+    def least(
+        self, after: Scalar, before: Scalar, keys: Keys, count: int, rise: Scalar = None
+    ) -> list[Scalar]:
+        ops: Any = self.ops
+        xp, points, delays = ops.xp, self.points, self.delays
+
+        def among(lags: Array, rises: Array) -> list[Scalar]:
+            def is_due(index: Array) -> Array:
+                return points.t[index] + lags <= before
+
+            def visit(carried: tuple) -> tuple:
+                index, *best = carried
+                t, order, length = (column[index] for column in points)
+                found = self.keyed(
+                    keys, t + lags, order, length, rises, rise is not None
+                )
+                inside = is_due(index) & (t + lags > after)
+                found = tuple(xp.where(inside, key, math.inf) for key in found)
+                return index + xp.where(is_due(index), 1, 0), *map(
+                    xp.minimum, best, found
+                )
+
+            start = (
+                ops.search(points.t, after - lags),
+                *[np.full(LANES, math.inf)] * count,
+            )
+            _, *best = ops.loop(lambda x: any_lane(is_due(x[0])), visit, start)
+            return [-ops.largest(-x) for x in best]
+
+        # The unused points must never be due.
+        before = ops.minimum(before, 1e308)
+        if rise is not None:
+            return among(xp.maximum(np.zeros(LANES), 0), rise + np.zeros(LANES))
+        return _least_of_vectors(
+            ops,
+            0,
+            delays.lags.length,
+            lambda j: among(delays.lags[j], delays.rises[j]),
+            count,
+        )
+
+
+class _Equation(DelayEquation, Compiled):
+    """A delay equation, while the loop is being generated."""
+
+    _breakpoints = _Breakpoints
+
+    def __init__(self, ops: Any, first: State, given: Given, delayed: _Delayed) -> None:
+        super().__init__(ops, given.callees, given.limits.atol)
+        self.tables, self._delayed = delayed.tables, delayed
+        self._lagged = first.jacobian and first.jacobian.linearization.lagged
+
+    def _write(self, span: Span, gamma: Array) -> None:
+        row, step = (
+            self.tables.header[Slot.LAST],
+            (span.t, span.t_low, span.h, span.y, gamma),
+        )
+        for column, value in zip(self._delayed.past, step, strict=True):
+            self._ops.put(column, row, value)
+
+    def inputs(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
+        self._write(span, gamma)
+        offsets, shared = (
+            self._callees.slopes.argument(span.h * c),
+            self._delayed.offsets,
+        )
+        whole = in_memory(shared.code, None, offsets.pitch, offsets)
+        write([(Memory(shared.pointer, offsets.pitch), whole)])
+        self.tables.header[Slot.TURN] = 0.0
+        return stored(states)
+
+    def state_modes(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
+        return super().state_modes(span, c, self.inputs(span, c, states, gamma), gamma)
+
+    def accepted(
+        self,
+        settings: Settings,
+        limits: Limits,
+        record: Any,
+        before: State,
+        span: Span,
+        after: State,
+    ) -> Any:
+        super().accepted(settings, limits, record, before, span, after)
+        self._write(span, after.position.gamma)
+        self.tables.header[Slot.LAST] += 1
+        return record
+
+    def _set_shifts(self, shifts: Array) -> None:
+        self._ops.put(self._delayed.shifts, 0, shifts)
+
+    def _with_lagged(
+        self, J: Array, slopes: Callable[[Array], Array], y: Array, steps: Array
+    ) -> tuple[Array, Array]:
+        lagged = differences(self._ops, slopes, y, steps, old=self._lagged)
+        return J.add(lagged), lagged
+
+    def _unlagged(self, J: Array) -> Linearization:
+        return Linearization(J, False, 0.0, self._lagged)
+
+    def _read_times(self, times: Array, states: Array) -> Callable[[Scalar], Array]:
+        rows = self._delayed.read_times._call(times, states, 1.0, WATCHED)
+        table, pitch = Column(rows.code, rows.memory.pointer), rows.memory.pitch
+        return lambda j: in_memory(
+            rows.code, None, rows.lanes, Memory(table.onward(j * pitch).pointer, pitch)
+        )
+
+    def _first_output(
+        self, first: Scalar, stop: Scalar, fails: Callable[[Array], Array]
+    ) -> Scalar:
+        ops = self._ops
+
+        def block(carried: tuple) -> tuple:
+            index = ops.xp.minimum(carried[0] + np.arange(LANES), stop - 1)
+            times = self.tables.outputs[index]
+            failed = -ops.largest(ops.xp.where(fails(times), -times, -math.inf))
+            return carried[0] + LANES, failed
+
+        return ops.loop(
+            lambda x: (x[0] < stop) & (x[1] == math.inf), block, (first, math.inf)
+        )[1]
+
+    def declined(self) -> Scalar:
+        return super().declined() | (self.tables.header[Slot.DECLINED] != 0)
+
+
+def _loop(settings: Settings, ops: Any, first: State, both: tuple) -> State:
+    given, delayed = both
+    equation = _Equation(ops, first, given, delayed)
+    limits, notes = given.limits, delayed.tables.notes
+
+    def is_due(state: State) -> Scalar:
+        t = state.position.t
+        return notes[Note.IMPULSE] <= t + equation.breakpoints.margin(t)
+
+    def proceed(state: State) -> Scalar:
+        waits = is_due(state) | (notes[Note.PAUSE] != 0)
+        return within_budget(ops, given, first, state) & ops.negate(waits)
+
+    def jump(state: State) -> State:
+        t, y = state.position.t, state.position.y
+        equation.breakpoints.noted(t, 0.0)
+        return jumped(state, t, delayed.jump(t, y[:, None], 1.0)[:, 0])
+
+    def run(state: State) -> State:
+        end = integrate(ops, settings, equation, limits, state, given.record, proceed)[
+            0
+        ]
+        may = (notes[Note.MAY_JUMP] != 0) & (end.status == Status.RUNNING)
+        return ops.branch(may & is_due(end), lambda: jump(end), lambda: end)
+
+    def goes_on(state: State) -> Scalar:
+        halted = delayed.jump.declined()
+        return is_running(state, limits) & proceed(state) & ops.negate(halted)
+
+    return ops.loop(goes_on, run, first)
+
+
+def _shared(tables: Tables, points: Points, delays: Delays) -> Tables:
+    """Wrap the arrays that the loop takes by their addresses."""
+    vectors = "header", "notes", "outputs", *["rises"] * (tables.rises is not None)
+    return tables._replace(
+        **{name: Vector(getattr(tables, name)) for name in vectors},
+        floors=Table(tables.floors),
+        scales=Table(tables.scales),
+        points=Points(*map(Vector, points)),
+        delays=Delays._make([*map(Vector, delays[:3]), *delays[3:]]),
+    )
+
+
+def _with_room(settings: Settings, whole: bool, state: State, lagged: Array) -> State:
+    """Add the lagged part to the Jacobian, and room for the `whole` Newton matrix."""
+    if (kept := state.jacobian) is None:
+        return state
+    n, factors = len(kept.sample), kept.factors
+    if whole and factors.whole is None:
+        factors = factors._replace(
+            whole=LU(n, False, settings.method.s), is_whole=False
+        )
+    linearization = kept.linearization._replace(lagged=Matrix(lagged))
+    return state._replace(
+        jacobian=kept._replace(linearization=linearization, factors=factors)
+    )
+
+
+@lru_cache(maxsize=64)
+def _program(settings: Settings, form: _Form, processor: machine.Processor) -> Program:
+    def both(n: int) -> tuple:
+        state, given = example(settings, n)
+        v, rows, y = np.zeros(1), np.zeros((1, n)), np.zeros(n)
+        rises = v if form.variable else None
+        tables = Tables(v, rows, v, v, v, rises, 0.0, v, rows, 0.0, True, 0.0, y, y)
+        delayed = _Delayed(
+            _shared(tables, Points(v, v, v), Delays(v, v, v, 0.0, 0.0, 0.0)),
+            Record(*map(Table, blank_record(np, 1, n, form.width, float))),
+            Vector(v),
+            Table(np.zeros((1, n, COLUMNS))),
+            Callee(None),
+            Callee(None),
+        )
+        limits = given.limits._replace(slope_time=1.0 if form.neutral else None)
+        state = _with_room(settings, form.whole, state, y)
+        return state, (given._replace(limits=limits), delayed)
+
+    method = settings.method
+    scheme = method.k, method.s, method.quadrature, method.damped
+    return Program(partial(_loop, settings), both, repr((form, scheme, settings[1:])))
+
+
+class DelayMachine(Machine):
+    """Takes the steps of a delay problem."""
+
+    _problem: DelayProblem
+
+    def __init__(self, problem: DelayProblem) -> None:
+        super().__init__(problem)
+        self._callbacks: dict[str, Callback] = {}
+
+    def run(
+        self, settings: Settings, limits: Limits, state: State, most_steps: float
+    ) -> tuple[State, Steps | None]:
+        size = self._problem.past.record.gamma[0].size
+        most_steps = min(most_steps, _MOST_ROWS, _MOST_NUMBERS // size + 1)
+        return super().run(settings, limits, state, most_steps)
+
+    def _calling(self, function: Callable, outputs: int) -> Callback:
+        if (name := function.__name__) not in self._callbacks:
+            self._callbacks[name] = Callback(function, len(self._problem.y0), outputs)
+        return self._callbacks[name]
+
+    def _execute(self, settings: Settings, state: State, given: Given) -> State:
+        problem, kernel = self._problem, given.callees.slopes.kernel
+        problem.reserve(given.budget.rows)
+        past, tables, model = problem.past, problem.tables, problem.model
+        past.renew()
+        tables.notes[Note.PAUSE] = 0
+        _, n, width = past.record.gamma.shape
+        read_times = jump = kernel
+        if variable := tables.rises is not None:
+            read_times = model.read_times or self._calling(problem.read_times, WATCHED)
+        if tables.notes[Note.MAY_JUMP]:
+            jump = self._calling(problem.jump, n)
+        delayed = _Delayed(
+            _shared(tables, tables.points, tables.delays),
+            Record(*map(Table, past.record)),
+            Vector(past.offsets),
+            Table(past.shifts),
+            Callee(read_times),
+            Callee(jump),
+        )
+        size = n * settings.method.s
+        whole = settings.iteration == "newton" and size <= WHOLE_LAGGED_SYSTEM
+        if (kept := state.jacobian) is not None:
+            lagged = kept.linearization.lagged
+            lagged = (
+                np.zeros((n, n), order="F") if lagged is None else by_columns(lagged)
+            )
+            state = _with_room(settings, whole, state, lagged)
+        form = _Form(width, problem.is_neutral, variable, whole)
+        program = _program(settings, form, machine.processor())
+        state = program(state, (given, delayed), n, self._work)
+        for callback in (*self._callbacks.values(), *model.callbacks):
+            callback.raise_error()
+        if (kept := state.jacobian) is None:
+            return state
+        linearization = kept.linearization
+        linearization = linearization._replace(
+            lagged=lagged if linearization.delayed else None
+        )
+        return state._replace(jacobian=kept._replace(linearization=linearization))
