@@ -31,6 +31,9 @@ class CompiledFunction:
         ``unchanged()`` is False once a value that the trace has read is different.
     forget : callable
         ``forget()`` has the function traced anew, the next time that it is compiled.
+    context : callable or None
+        Makes the context in which the function itself computes as its kernel does. An
+        `Untraceable` may have one too.
     """
 
     def __init__(
@@ -41,10 +44,12 @@ class CompiledFunction:
         from .recipes import recipe_for
 
         recipe, results = recipe_for(function, signature, insist)
+        self.context = recipe.by_jax and recipe.by_jax.context
         if recipe.code is None:
             kind = Unrepeatable if recipe.is_impure else Untraceable
             error = kind(f"`jit=True` cannot trace `{name}`:\n{recipe.reason}")
             error.fatal = recipe.fatal or signature.delayed
+            vars(error)["context"] = self.context
             raise error
         self._name, self._function = name, function
         self._signature, self._insist = signature, insist
@@ -73,7 +78,8 @@ class CompiledFunction:
 
     def original(self, t: float, state: np.ndarray) -> np.ndarray:
         """Call the user's own function, on a copy of one real state."""
-        return self._signature.call(self._function, t, state)
+        with (self.context or contextlib.nullcontext)():
+            return self._signature.call(self._function, t, state)
 
     def __deepcopy__(self, memo: dict) -> "CompiledFunction":
         twin = memo[id(self)] = copy.copy(self)

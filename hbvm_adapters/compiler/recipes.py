@@ -12,7 +12,7 @@ import numpy as np
 from ..backends.native import machine
 from .bytecode.reads import Read, guard_maker, replay
 from .graph.kernel import Code, code_for
-from .graph.nodes import Graph, Table, TooLarge
+from .graph.nodes import ZERO, Graph, Table, TooLarge
 from .passes import Passes
 from .refusals import Impure, NeedsJax, Stop, TooLong, gap, located
 from .signature import Signature
@@ -38,6 +38,8 @@ class Recipe:
         Whether only a replay shows that nothing has changed.
     fatal, is_impure : bool
         What kind of refusal that is.
+    by_jax : JaxFunction or None
+        The trace, if JAX has made it.
     """
 
     reads: list[Read]
@@ -47,6 +49,7 @@ class Recipe:
     fatal: bool = True
     is_impure: bool = False
     reads_tables: bool = False
+    by_jax: Any = None
 
     @cached_property
     def _make_guard(self) -> Callable[[list], Callable[[], bool]]:
@@ -54,6 +57,8 @@ class Recipe:
 
     def guard(self, results: list) -> Callable[[], bool]:
         """Return the test that the reads would give these results again."""
+        if self.by_jax is not None and not self.reason:
+            return self.by_jax.unchanged
         if self.reads_tables and not self.reason:
             return lambda: replay(self.reads, results[0]) is not None
         return self._make_guard(results)
@@ -107,7 +112,12 @@ def recipe_for(
     if recipe is not None and results is not None:
         return recipe, results
     passes = Passes(function, signature, strict)
-    recipe = _traced(passes)
+    try:
+        recipe = _compiled(passes)
+    except Stop as stop:
+        recipe = _refused(passes, stop)
+        if isinstance(stop, NeedsJax) and not signature.delayed:
+            return _translated(function, signature, strict, located(stop.places)), []
     if passes.trace.is_repeatable:
         with machine.lock:
             _recipes[key] = recipe
@@ -118,13 +128,26 @@ def recipe_for(
     return recipe, passes.trace.outside.log.results
 
 
-def _traced(passes: Passes) -> Recipe:
+def _translated(
+    function: Callable, signature: Signature, strict: bool, line: str
+) -> Recipe:
+    """Let JAX trace a function, which first uses it on this `line`."""
+    from .jaxpr import NoRule
+    from .jaxpr.function import JaxFunction
+
     try:
-        return _compiled(passes)
-    except NeedsJax as stop:
-        return _refused(passes, stop)
-    except Stop as stop:
-        return _refused(passes, stop)
+        traced = JaxFunction(function, signature, strict)
+    except Exception as error:
+        headline = str(error).partition("\n")[0]
+        return Recipe([], reason=f"{line}JAX raises {type(error).__name__}: {headline}")
+    try:
+        builder, outputs = traced.graph()
+        code = code_for(builder.graph(outputs, ZERO), builder.structure(outputs, ZERO))
+    except (NoRule, TooLarge) as error:
+        reason = f"{line}Its jaxpr holds {str(error) or 'too many operations'}."
+        return Recipe([], reason=reason, fatal=False, by_jax=traced)
+    reason = f"{line}It has effects." if traced.has_effects and not strict else ""
+    return Recipe([], code, np.array(builder.numbers), reason, by_jax=traced)
 
 
 def _refused(passes: Passes, stop: Stop) -> Recipe:

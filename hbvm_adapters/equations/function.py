@@ -69,6 +69,8 @@ class Function:
     Attributes
     ----------
     count : int
+    context : callable or None
+        Makes a context for each call, as for the precision of a function in JAX.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class Function:
     ) -> None:
         self.fun, self.dtype, self.vectorized = fun, dtype, vectorized
         self.name, self.count = name, 0
+        self.context: Callable | None = None
         self._numpy_errors: dict[str, Any] = {}
         self._special_errors: dict[str, str] = {}
 
@@ -126,6 +129,8 @@ class Function:
 
     def heeding(self, fun: Callable) -> Callable:
         """Make `fun` report the errors that the caller has asked for, in any step."""
+        if self.context is not None:
+            fun = self.context()(fun)
         if not (self._numpy_errors or self._special_errors):
             return fun
 

@@ -77,6 +77,7 @@ class Model:
         try:
             traced = self._trace()
         except (Untraceable, machine.Unavailable) as error:
+            self.function.context = getattr(error, "context", None)
             if self.jit is True and getattr(error, "fatal", True):
                 raise
             if self.jit is True:
@@ -86,6 +87,7 @@ class Model:
             return
         self.traced, self.unchanged = traced, traced.unchanged
         self.exact, self.reason = traced.exact, traced.reason
+        self.function.context = getattr(traced, "context", None)
         self._use(traced.kernel, None)
         self.heed_settings()
         logger.debug("%s", self.route)

@@ -3,6 +3,8 @@ import gc
 import jax
 import pytest
 
+from . import helpers
+
 # Must come before JAX's first computation.
 jax.config.update("jax_num_cpu_devices", 2)
 
@@ -12,6 +14,12 @@ def spare_the_collector():
     """JAX caches millions of objects, and every later collection would scan them."""
     yield
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def route(request, monkeypatch):
+    """Take the steps of `helpers.solve` as machine code, or if a test asks, in XLA."""
+    monkeypatch.setattr(helpers, "ROUTE", getattr(request, "param", "native"))
 
 
 @pytest.fixture

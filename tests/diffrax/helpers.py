@@ -1,7 +1,35 @@
+from typing import Any
+
 import diffrax
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import pytest
 
 from hbvm_adapters.diffrax import HBVM
+
+# XLA takes several times as long to compile a step as machine code does.
+on_both_routes = pytest.mark.parametrize("route", ["native", "xla"], indirect=True)
+slowly_in_xla = pytest.mark.parametrize(
+    "route", ["native", pytest.param("xla", marks=pytest.mark.slow)], indirect=True
+)
+ROUTE = "native"
+
+
+class Hidden(eqx.Module):
+    """The same vector field, with a primitive that has no translation."""
+
+    field: Any
+
+    def __call__(self, t, y, args):
+        t_again = jax.lax.reduce_precision(jax.lax.stop_gradient(t), 11, 52)
+        slopes = self.field(t, y, args)
+        return jax.tree.map(lambda x: jnp.where(t_again == t, x, 0), slopes)
+
+
+def term_of(field):
+    """Return an `ODETerm` that takes the route of the test in progress."""
+    return diffrax.ODETerm(Hidden(field) if ROUTE == "xla" else field)
 
 
 def solve(
@@ -10,7 +38,7 @@ def solve(
     """Call diffeqsolve, with an adaptive controller unless `tol` is None."""
     if tol is not None:
         options.setdefault("stepsize_controller", diffrax.PIDController(tol, tol))
-    term = field if isinstance(field, diffrax.AbstractTerm) else diffrax.ODETerm(field)
+    term = field if isinstance(field, diffrax.AbstractTerm) else term_of(field)
     return diffrax.diffeqsolve(term, solver or HBVM(), t0, t1, dt0, y0, args, **options)
 
 

@@ -15,7 +15,7 @@ import hbvm_adapters
 from hbvm_adapters.diffrax import HBVM
 
 from .. import models
-from .helpers import kepler, oscillator, solve
+from .helpers import kepler, on_both_routes, oscillator, slowly_in_xla, solve
 
 pytestmark = pytest.mark.usefixtures("strict_double")
 SIMPLE = HBVM(iteration="fixed_point")
@@ -47,6 +47,7 @@ def test_the_front_ends_agree(iteration):
     assert_allclose(delay.y, scipy.y, atol=1e-12, rtol=0)
 
 
+@slowly_in_xla
 def test_keplers_energy_with_no_callbacks():
     system = models.kepler(0.6)
     run = jax.jit(
@@ -61,6 +62,7 @@ def test_keplers_energy_with_no_callbacks():
     assert "callback" not in str(traced.jaxpr)
 
 
+@slowly_in_xla
 def test_refined_output_is_exact_to_round_off():
     system, t = models.kepler(0.6, 3), np.linspace(0, 18, 400)
     solver, y0 = HBVM(refine=True, iteration="fixed_point"), jnp.array(system.y0)
@@ -86,6 +88,7 @@ def test_refined_output_of_a_stiff_problem_and_its_derivative():
 
 
 @pytest.mark.slow
+@slowly_in_xla
 def test_a_batch_solved_in_turns(monkeypatch):
     # These tests have two devices, over which a batch might be spread.
     monkeypatch.setattr(jax, "device_count", lambda: 1)
@@ -116,6 +119,7 @@ def test_energy_in_single_precision_has_no_drift_of_one_sign():
     assert abs(drift).max() < 400
 
 
+@on_both_routes
 def test_every_kind_of_output_in_both_directions():
     @jax.jit
     def run(t1):
@@ -202,6 +206,7 @@ def test_half_solver():
     )
 
 
+@on_both_routes
 def test_half_solver_retries_a_step_that_failed():
     solver = diffrax.HalfSolver(HBVM(3, 2, iteration="fixed_point"))
     sol = solve(lambda t, y, a: -y * jnp.sqrt(y), 100.0, 1.0, solver=solver, dt0=100.0)
@@ -209,6 +214,7 @@ def test_half_solver_retries_a_step_that_failed():
 
 
 @pytest.mark.slow
+@slowly_in_xla
 def test_a_nested_batch_with_some_stiff_members():
     def run(rate, t1):
         def field(t, y, a):
@@ -222,6 +228,7 @@ def test_a_nested_batch_with_some_stiff_members():
 
 
 @pytest.mark.slow
+@slowly_in_xla
 def test_a_batch_of_larger_stiff_systems():
     rates = jnp.geomspace(1, 1e5, 60)
     run = jax.vmap(
@@ -252,6 +259,7 @@ def test_stepping_by_hand():
 
 
 @pytest.mark.slow
+@slowly_in_xla
 def test_mixed_pytrees_and_modules():
     class Field(eqx.Module):
         rate: jax.Array
@@ -300,6 +308,7 @@ def test_single_precision(x64):
     assert models.energy_error(system, np.array(sol.ys[1], float)) < 1e-5
 
 
+@on_both_routes
 def test_a_batch_gives_what_a_loop_gives_also_when_sharded():
     def run(rate, t1):
         sol = solve(
@@ -349,6 +358,7 @@ def test_stiff(name, options):
     assert sol.stats["num_steps"] < 1500
 
 
+@slowly_in_xla
 def test_stiffness_that_vanishes_at_once():
     def field(t, y, args):
         return (
@@ -404,6 +414,7 @@ def test_nan_is_a_failure(tol):
     assert_allclose(run(0.5).ys, [0.25, np.inf])
 
 
+@slowly_in_xla
 def test_blow_up():
     sol = solve(
         lambda t, y, a: y * y,
@@ -419,6 +430,7 @@ def test_blow_up():
 
 
 @pytest.mark.slow
+@slowly_in_xla
 def test_zero_slopes_and_extreme_scales():
     @jax.jit
     def run(time, size):

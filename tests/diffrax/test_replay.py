@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.special import ellipj
 
 from hbvm_adapters.diffrax import HBVM
-from hbvm_adapters.hosts.diffrax import replay
 
-from .helpers import solve
+from .helpers import on_both_routes, solve
 
 pytestmark = pytest.mark.usefixtures("double_in_callbacks", "strict_double")
 
@@ -22,17 +21,11 @@ def position(q0, t):
     return q0 * ellipj(np.sqrt(square) * t, q0 * q0 / (2 * square))[1]
 
 
-@pytest.mark.parametrize("pinned", [True, False])
-def test_a_long_oscillation(pinned, monkeypatch):
-    if not pinned:
-        monkeypatch.setattr(replay, "pinned", lambda x, needed: x)
-
+@on_both_routes
+def test_a_long_oscillation():
     def run(q0, tol):
         field = lambda t, y, a: jnp.array([y[1], y[0] - y[0] ** 3])  # noqa: E731
-        solver = HBVM() if pinned else HBVM(iteration="fixed_point")
-        return solve(field, 100.0, jnp.stack([q0, 0.0]), solver=solver, tol=tol).ys[
-            0, 0
-        ]
+        return solve(field, 100.0, jnp.stack([q0, 0.0]), tol=tol).ys[0, 0]
 
     d = 1e-5
     near, far = (position(1.5 + x, 100) - position(1.5 - x, 100) for x in (d, 2 * d))

@@ -13,7 +13,7 @@ import hbvm_adapters
 from hbvm_adapters.diffrax import HBVM, solve_dde
 
 from . import fields
-from .helpers import solve
+from .helpers import slowly_in_xla, solve
 
 pytestmark = pytest.mark.usefixtures("strict_double")
 
@@ -32,6 +32,7 @@ def heat_modes(n, t):
     return np.exp(-rates * t) @ np.sin(np.pi * j[:, None] * x)
 
 
+@slowly_in_xla
 def test_robertson():
     @jax.jit
     def run(rtol, atol):
@@ -99,6 +100,7 @@ def springs(t, y, args):
     return jnp.stack([y[2], y[3], -jnp.sin(y[0]) - force, force])
 
 
+@slowly_in_xla
 def test_a_stiff_spring_is_solved_as_by_solve_ivp_and_never_damped():
     @jax.jit
     def run(y0, stiffness):

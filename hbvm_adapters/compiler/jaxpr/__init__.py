@@ -11,6 +11,7 @@ rounding. Whatever has no rule here raises `NoRule`, and is left to JAX.
 `indexing`       Rules for gathers and scatters
 `linalg`         Rules for products and factorizations
 `function`       A function for SciPy that is written with JAX
+`snapshot`       The copy of it that JAX calls
 ===============  ======================================================================
 """
 
