@@ -10,7 +10,9 @@ import matplotlib
 
 # A module is imported only for its own sections, since some need JAX.
 SECTIONS = {
+    "libraries": "libraries.libraries",
     "scripts": "everyday.scripts",
+    "logged": "everyday.logged",
     "overhead": "everyday.overhead",
     "switches": "everyday.switches",
     "kepler": "ordinary.kepler",

@@ -1,5 +1,6 @@
 """Scripts as people write them, with default options on both sides."""
 
+import logging
 import time
 import warnings
 from functools import partial
@@ -64,6 +65,28 @@ def scripts(out):
     print(f"  a first call takes {1e3 * np.median(first):.0f} ms more, as a median")
     for name in sorted(own, key=own.get)[:8]:
         print(f"    {name:<40}{own[name]:.2f}")
+
+
+def logged(out):
+    """Race the same scripts with RK45, once their functions write to a log."""
+    log, ratios = logging.getLogger("model"), {}
+
+    def with_a_log_line(fun):
+        def logging_fun(t, *args):
+            log.debug("t = %s", t)
+            return fun(t, *args)
+
+        return logging_fun
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for name, script in SCRIPTS.items():
+            if script.method == "RK45":
+                solve = script._replace(fun=with_a_log_line(script.fun)).solve
+                ratios[name] = _seconds(solve) / _seconds(partial(solve, method=HBVM))
+    _summary("against RK45", list(ratios.values()))
+    for name in sorted(ratios, key=ratios.get)[:8]:
+        print(f"    {name:<40}{ratios[name]:.2f}")
 
 
 def overhead(out):

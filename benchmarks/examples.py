@@ -132,7 +132,9 @@ def _atom():
     excited, spin = pylcp.hamiltonians.singleF(F=1, gF=1, muB=1)
     dipole = pylcp.hamiltonians.dqij_two_bare_hyperfine(0, 1)
     atom = pylcp.hamiltonian(ground, excited, moment, spin, dipole, mass=100)
-    beams = pylcp.conventional3DMOTBeams(delta=-2, s=1, beam_type=pylcp.infinitePlaneWaveBeam)
+    beams = pylcp.conventional3DMOTBeams(
+        delta=-2, s=1, beam_type=pylcp.infinitePlaneWaveBeam
+    )
     return beams, pylcp.quadrupoleMagneticField(0.01), atom
 
 
@@ -197,7 +199,9 @@ def pydy_forced_springs():
 
 
 def _field_solve(equation, state, end, backend):
-    return partial(equation.solve, state, end, solver="scipy", backend=backend, tracker=None)
+    return partial(
+        equation.solve, state, end, solver="scipy", backend=backend, tracker=None
+    )
 
 
 @example
@@ -222,6 +226,9 @@ def pde_brusselator():
     import pde
 
     grid = pde.UnitGrid([32])
-    rates = {"u": "laplace(u) + 1 - 4 * u + u**2 * v", "v": "0.1 * laplace(v) + 3 * u - u**2 * v"}
+    rates = {
+        "u": "laplace(u) + 1 - 4 * u + u**2 * v",
+        "v": "0.1 * laplace(v) + 3 * u - u**2 * v",
+    }
     state = pde.FieldCollection.from_scalar_expressions(grid, ["1", "3 + 0.1 * cos(x)"])
     return _field_solve(pde.PDE(rates), state, 20, "numba")

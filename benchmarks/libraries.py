@@ -47,7 +47,7 @@ def caught(example):
 
 
 def _solves(name, args, options):
-    """Return the authors' solve, ours, and a reference. Each gives comparable states."""
+    """Return the authors' solve, ours, and a reference, which all give states."""
     tight = {"rtol": 1e-12, "atol": 1e-13}
     if name == "odeint":
         theirs = partial(SOLVERS[name], *args, **options)
@@ -90,7 +90,9 @@ def libraries(out, examples=EXAMPLES):
             warnings.simplefilter("ignore")
             theirs, ours, reference = _solves(*caught(example))
             exact, (result, route) = reference(), _route(ours)
-            errors = [abs(x - exact).max() / abs(exact).max() for x in (theirs(), result)]
+            errors = [
+                abs(x - exact).max() / abs(exact).max() for x in (theirs(), result)
+            ]
             ratio = _seconds(theirs) / _seconds(ours)
         ratios.setdefault(route, []).append(ratio)
         print(

@@ -1,12 +1,13 @@
 """Trace a function: as often as it takes to learn what it writes and what it needs."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .arithmetic.real import Real
+from .arithmetic.real import Real, select
 from .arithmetic.traced import COMPLEX, FLOAT, Traced, cast, lift
 from .bytecode.branches import Split, Trace, active, current
 from .bytecode.calls import dispatch
@@ -51,13 +52,26 @@ class Passes:
         self.trace: Trace
 
     def graph(self) -> Graph:
-        """Trace the function, and make its unknown calls only if that is needed."""
+        """Trace the function, and do more than that only if the slopes need it.
+
+        First its unknown calls on constants are made. Then the branches that have no
+        model are left to Python.
+        """
         try:
             return self._settled(calls_unknown=False)
         except Stop as stop:
-            if isinstance(stop, Impure | NeedsJax) or not self.trace.has_skipped:
-                raise
-        return self._settled(calls_unknown=True)
+            refusal = stop
+        if calls := self.trace.has_skipped and not isinstance(
+            refusal, Impure | NeedsJax
+        ):
+            try:
+                return self._settled(calls_unknown=True)
+            except Stop as stop:
+                refusal = stop
+        if self.trace.speculates and self.trace.could_decline:
+            with contextlib.suppress(Refusal, Raised):
+                return self._settled(calls, declines=True)
+        raise refusal
 
     def what_is_kept(self) -> Keeps:
         """Tell what the function reads that an earlier call has written."""
@@ -74,7 +88,7 @@ class Passes:
             pass
         return Keeps.NOTHING
 
-    def _settled(self, calls_unknown: bool) -> Graph:
+    def _settled(self, calls_unknown: bool, declines: bool = False) -> Graph:
         """Trace again, until all that is written is known from the start."""
         written: dict = {}
         reason = ""
@@ -84,7 +98,8 @@ class Passes:
                 self._merges_objects,
                 calls_unknown,
             )
-            trace.guesses_caches = not (self._strict or self._signature.delayed)
+            trace.declines = declines
+            trace.speculates = not (self._strict or self._signature.delayed)
             trace.budget *= self._patience
             trace.outside, trace.reason = Outside(self._function, written), reason
             self._traces.append(trace)
@@ -118,6 +133,9 @@ class Passes:
         """Return the graph of the outputs, unless they depend on what is opaque."""
         trace = self.trace
         trace.outside.check_overlaps()
+        if trace.declined != ZERO:
+            # The solver must see where such a branch begins, or it may step over it.
+            outputs = select(Real(trace.declined), np.nan, Real(outputs)).ref
         graph = trace.builder.graph(outputs, ZERO)
         if trace.obstacles:
             nodes = graph.needed(outputs)

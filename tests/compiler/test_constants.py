@@ -201,8 +201,10 @@ def test_no_call_is_made_on_a_branch_or_without_need(tmp_path):
         return y * len(tempfile.mkdtemp(dir=tmp_path)) if y[0] > 99 else y
 
     assert not compiled(rarely).exact and not compiled(always).exact
+    assert_agrees(needed)
+    assert compiled(needed).slopes(np.zeros(1), np.full((4, 1), 100.0)) is None
     with pytest.raises(Untraceable, match="mkdtemp"):
-        compiled(needed)
+        compiled(needed, insist=True)
     what_is_kept(always, Signature(4, np.dtype(float), ((),), False))
     assert not os.listdir(tmp_path)
 

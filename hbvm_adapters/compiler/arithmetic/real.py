@@ -15,7 +15,11 @@ def _ref(value: "Real | float") -> Ref:
 
 def node(op: str, *operands: "Real | float", detail: Any = None) -> "Real":
     """Apply an operation of the graph, entry by entry."""
-    return Real(current().builder.apply(op, tuple(map(_ref, operands)), detail))
+    trace = current()
+    ref = trace.builder.apply(op, tuple(map(_ref, operands)), detail)
+    if op in ("sqrt", "abs") and type(ref) is int:
+        trace.magnitudes.add(ref)
+    return Real(ref)
 
 
 def _forward(op: str) -> Callable[["Real", Any], "Real"]:

@@ -264,7 +264,8 @@ def look_up_attribute(owner: Any, name: str) -> Any:
         return variables_of(owner)
     found = outside.log.read("member", kind, name, False)
     is_slot = type(found) in (MemberDescriptorType, _FIELD)
-    is_own = is_slot or member(type(found), "__set__") is MISSING
+    hooks = (member(type(found), x) for x in ("__get__", "__set__"))
+    is_own = is_slot or MISSING in hooks
     if is_own or (issubclass(kind, BaseException) and name == "args"):
         value = _own(owner, name, found)
         if value is not MISSING:

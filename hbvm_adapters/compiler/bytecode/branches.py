@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..graph.nodes import ONE, ZERO, Builder, Table
-from ..refusals import Place, Refusal, Stop, located
+from ..refusals import Place, Raised, Refusal, Stop, located
 
 
 class Condition(NamedTuple):
@@ -75,8 +75,13 @@ class Trace:
         Why the graph is only a model of the function; empty if it is exact.
     calls_unknown, has_skipped : bool
         Whether unknown calls on constants are really made; whether one was not.
-    guesses_caches : bool
+    speculates : bool
         Whether a stored key is taken to differ from a new one.
+    declines, could_decline : bool
+        Whether a branch is left to Python once it does what is not followed; whether
+        there is such a branch.
+    declined : int
+        The truth that one of those is taken.
     reads_tables : bool
         Whether real calls have read objects that can change.
     is_seeded : bool
@@ -93,6 +98,8 @@ class Trace:
         Why a value is not known, by the detail of its "opaque" node.
     budget : int
         How many more instructions may be interpreted.
+    magnitudes : set of int
+        Values that are never negative.
     masks : dict
         The comparisons of arrays so far.
     merges_objects : bool
@@ -114,7 +121,10 @@ class Trace:
         self.budget, self.reason = _MOST_INSTRUCTIONS, ""
         self.calls_unknown = self.has_skipped = self.is_seeded = False
         self.merges_objects = self.is_repeatable = True
-        self.guesses_caches = self.reads_tables = self.strict_division = False
+        self.declines = self.could_decline = False
+        self.declined = ZERO
+        self.speculates = self.reads_tables = self.strict_division = False
+        self.magnitudes: set[int] = set()
         self.masks: dict[tuple, Any] = {}
         self._floats: dict[int, tuple[int, Any]] = {}
         self._tables: dict[tuple, Table] = {}
@@ -149,6 +159,14 @@ class Trace:
         if self.strict:
             raise refusal
         self.approximate(refusal)
+
+    def decline(self) -> None:
+        """Leave this branch to Python, if the trace `declines` and it has others."""
+        self.could_decline |= not self.is_unconditional
+        if self.declines and not self.is_unconditional:
+            self.fail()
+            self.declined = self.either(self.declined, self.branch.condition.holds)
+            raise Raised(BaseException)
 
     def number(self, value: Any) -> int:
         """Return a reference to a real number of the user's.

@@ -1,7 +1,9 @@
 """Calls: the user's functions are interpreted, and those of libraries looked up."""
 
+import contextlib
 import functools
 import inspect
+import typing
 from collections.abc import Callable
 from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
@@ -17,7 +19,7 @@ from .fallback import instead, is_exportable
 from .flow import Run
 from .instructions import INSTRUCTIONS
 from .iteration import Stream
-from .names import DESCRIPTORS, is_inert, is_library, is_record, module_of, package_of
+from .names import DESCRIPTORS, is_inert, is_library, is_record, package_of
 from .values import (
     END,
     MISSING,
@@ -94,24 +96,30 @@ def _call_library(function: Any, args: tuple, options: dict) -> Any:
     """Call the imitation of a function, or else interpret its source."""
     trace = current()
     source = getattr(function, "_implementation", function)  # behind NumPy's dispatch
-    if type(source) is not FunctionType or library.imitates(function):
-        return library.call_function(function, args, options)
-    if package_of(source) in _FOLLOWED or source.__qualname__ == "cast":
+    is_python = type(source) is FunctionType
+    is_followed = package_of(source) in _FOLLOWED or source is typing.cast
+    if is_python and is_followed and not library.imitates(function):
         return _interpret(trace.outside.function(source), args, options)
     branch, reason = trace.branch, trace.reason
     try:
         return library.call_function(function, args, options)
-    except Refusal as refusal:
-        if not module_of(source).startswith("numpy.") or is_exportable(args, options):
+    except Refusal:
+        is_numpy = (
+            is_python and package_of(source) == "numpy" and library.is_pure(function)
+        )
+        if not is_numpy or any(x.function.code is source.__code__ for x in trace.runs):
             raise
         # If the source does not help, the reason is best given in the caller's terms.
+        failures, declines, trace.declines = len(trace.failures), trace.declines, False
         try:
-            result = _interpret(trace.outside.function(source), args, options)
-        except (Refusal, Raised):
-            result = Opaque(refusal)
-        if type(result) is not Opaque:
-            return result
+            with contextlib.suppress(Refusal, Raised):
+                result = _interpret(trace.outside.function(source), args, options)
+                if type(result) is not Opaque:
+                    return result
+        finally:
+            trace.declines = declines
         trace.branch, trace.reason = branch, reason
+        del trace.failures[failures:]
         raise
 
 
@@ -244,6 +252,10 @@ def _default(function: Function, position: int) -> Any:
 
 def _interpret(function: Function, args: tuple, options: dict) -> Any:
     code = function.code
+    if Opaque in map(type, args) and any(
+        x.function.code is code for x in current().runs
+    ):
+        raise gap("It recurses on what is not known.")  # which would never end
     program, steps = _decoded(code, code.co_firstlineno)
     is_simple = not (options or code.co_flags & _STARRED or code.co_kwonlyargcount)
     if is_simple and len(args) == code.co_argcount:

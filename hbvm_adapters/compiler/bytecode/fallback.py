@@ -65,6 +65,8 @@ _ON_ARRAYS = {
 _CONTAINERS = (list, tuple, dict, set, deque, bytearray, array)
 _MISSES = {"eq": False, "ne": True, "array_equal": False, "allclose": False}
 _MOST_ITEMS = 100_000
+# Falling back takes as long as this many instructions.
+_COST = 30
 
 
 def or_really(operation: Callable) -> Callable[[Callable], Callable]:
@@ -94,6 +96,7 @@ def instead(error: Exception, function: Any, args: tuple, options: dict) -> Any:
     final = (Stop, TooLarge, RecursionError, MemoryError)
     if isinstance(error, final) and not isinstance(error, Refusal):
         raise error
+    current().budget -= _COST
     operation, refusal = _Operation(function, args, options), as_refusal(error)
     operands = (function, *operation.args, *options.values())
     if causes := [x.refusal for x in operands if type(x) is Opaque]:
@@ -110,8 +113,11 @@ def instead(error: Exception, function: Any, args: tuple, options: dict) -> Any:
         converted = operation.converted(refusal)
         if converted is not None:
             return converted
-        is_unknown = obstacle in export.causes
-        return operation.left_out(as_refusal(obstacle) if is_unknown else refusal)
+        if obstacle in export.causes:
+            return operation.left_out(as_refusal(obstacle))
+        if not operation.is_statement and operation.name not in _WRITING:
+            current().decline()
+        return operation.left_out(refusal)
     return operation.on_constants(call, export, refusal)
 
 
@@ -178,12 +184,9 @@ class _Operation:
 
     def looks_in_a_cache(self) -> bool:
         """Tell whether this compares a stored key with a new one, made of the state."""
-        if not current().guesses_caches:
-            return False
-        stored = [type(x) is Opaque and type(x.refusal) is Memory for x in self.args]
-        if self.name not in _MISSES or sorted(stored) != [False, True]:
-            return False
-        return _varies(self.args[stored.index(False)])
+        new = [x for x in self.args if type(getattr(x, "refusal", 0)) is not Memory]
+        is_comparison = self.name in _MISSES and current().speculates
+        return is_comparison and bool(new) and all(map(_varies, new))
 
     def left_out(self, refusal: Refusal) -> Opaque:
         """Return an opaque result, and note what else the operation may have done."""
@@ -229,6 +232,7 @@ class _Operation:
         reads = reads or type(self.function) is np.ufunc
         if not reads or target or export.runs_code or "inplace" in self.options:
             if not (trace.calls_unknown and trace.is_unconditional):
+                trace.decline()
                 trace.has_skipped |= trace.is_unconditional
                 is_effect = self.is_statement or target
                 (trace.approximate if is_effect else trace.effect)(refusal)

@@ -147,9 +147,17 @@ def _rows(array: Array) -> Callable[[int], Any]:
 
 
 def cursor(value: Any) -> Cursor:
-    """Start an iteration."""
+    """Start the iteration of a ``for`` statement."""
+    if type(start := _opened(value)) is Cursor:
+        return start
+    # One turn that may or may not happen makes all that the loop sets opaque.
+    turn = Conditional(start, start.entries((), BOOL).re)
+    return Cursor(lambda i: END if i else turn, 0, 0, current().budget)
+
+
+def _opened(value: Any) -> Any:
     kind, budget = type(value), current().budget
-    if kind is Cursor:
+    if kind is Cursor or kind is Opaque:
         return value
     if kind is TracedRange:
         return Cursor(value.at, 0, 0, budget)
@@ -160,17 +168,13 @@ def cursor(value: Any) -> Cursor:
         return Cursor(lambda i: _item(value.get(), i), 0, length, budget)
     if isinstance(value, Stream):
         return Cursor(lambda _: value.next(), 0, 0, budget)
-    if kind is Opaque:
-        # One turn that may or may not happen makes all that the loop sets opaque.
-        turn = Conditional(value, value.entries((), BOOL).re)
-        return Cursor(lambda i: END if i else turn, 0, 0, budget)
     if (method := special(value, "__iter__")) is not MISSING:
-        return cursor(_iterator(call(method, value)))
+        return _opened(_iterator(call(method, value)))
     if (items := _sequence(value)) is not None:
         return Cursor(lambda i: _item(items, i), 0, len(items), budget)
     if value is None or isinstance(value, SCALARS):
         raise Raised(TypeError, "a number or None is not iterable")
-    return cursor(_other_items(value))
+    return _opened(_other_items(value))
 
 
 def _iterator(value: Any) -> Any:
@@ -212,15 +216,9 @@ def stream(value: Any) -> Stream:
         return value
     if type(value) is TracedRange:
         raise Refusal("The length of this range depends on the state or on t.")
-    at = cursor(value).at
-
-    def item(position: int) -> Any:
-        found = at(position)
-        if type(found) is Conditional:
-            raise found.item.refusal
-        return found
-
-    return Stream(item)
+    if type(start := _opened(value)) is Opaque:
+        raise start.refusal
+    return Stream(start.at)
 
 
 def items_of(value: Any) -> list:

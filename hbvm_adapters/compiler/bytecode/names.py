@@ -33,7 +33,8 @@ _EFFECTS = {
 }  # fmt: skip
 DESCRIPTORS = (MethodDescriptorType, WrapperDescriptorType)
 """The types of the methods of built-in classes."""
-_ALWAYS = {np.ufunc, type(np.concatenate), *DESCRIPTORS}
+_DISPATCHER = type(np.concatenate)
+_ALWAYS = {np.ufunc, _DISPATCHER, *DESCRIPTORS}
 # Only what a module holds for good gets here, so this is bounded.
 _names: dict[int, tuple[str, Any]] = {}
 
@@ -46,7 +47,7 @@ def module_of(value: Any) -> str:
     elif issubclass(kind, ModuleType):
         module = value.__dict__.get("__name__")
     else:
-        named = issubclass(kind, type) or "function_or_method" in kind.__name__
+        named = issubclass(kind, (type, _DISPATCHER)) or "_or_method" in kind.__name__
         owner = value.__objclass__ if kind in DESCRIPTORS else kind
         module = (value if named else owner).__module__
     return module if type(module) is str else ""

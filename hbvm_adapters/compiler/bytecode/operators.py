@@ -9,7 +9,15 @@ import numpy as np
 
 from ..arithmetic.products import matmul
 from ..arithmetic.real import Real
-from ..arithmetic.traced import BOOL, FLOAT, Traced, dtype_of, shape_of, truth
+from ..arithmetic.traced import (
+    BOOL,
+    FLOAT,
+    Traced,
+    dtype_of,
+    is_double,
+    shape_of,
+    truth,
+)
 from ..arithmetic.ufuncs import OPERATORS, operate, really
 from ..refusals import Memory, Raised, Refusal, gap
 from . import sparse
@@ -115,6 +123,9 @@ def _by_type(function: Callable, a: Any, b: Any) -> Any:
 def _on_data(function: Callable, a: Any, b: Any) -> Any:
     if function is operator.matmul:
         return matmul(a, b)
+    is_sign = function is operator.lt and type(b) in (int, float) and b == 0
+    if is_sign and is_double(a) and not a.ndim and a.re.ref in current().magnitudes:
+        return False if a.python else np.False_  # so that branch is never followed
     if function.__name__ not in _MIRRORS or not (shape_of(a) or shape_of(b)):
         return operate(function, a, b)
     # A mask that is written out twice must be one, as in `r[r > 0] = 1 / r[r > 0]`.

@@ -141,13 +141,16 @@ class Outside:
         return bool(holders & {id(value), id(getattr(value, "__dict__", value))})
 
     def check_overlaps(self) -> None:
-        """Note if an array that is written shares memory with another one."""
+        """Have an array that is written, and its other views, share one buffer."""
         arrays = {k: x for k, x in self._sequences.items() if type(x) is not list}
         for array in (x for place, x in arrays.items() if place in self.written):
             others = (x for x in arrays.values() if x is not array)
             if any(np.shares_memory(array, other) for other in others):
-                reason = "It writes to an outside array that has other views."
-                current().guess(Refusal(reason))
+                base = array if array.base is None else array.base
+                if ("views", id(base), None) in self.written:
+                    reason = "It writes to an outside array that has other views."
+                    current().guess(Refusal(reason))
+                self._note(("views", id(base), None), False, False)
 
     def wrap(self, value: Any) -> Any:
         """Return the stand-in of the result of a read."""
@@ -189,7 +192,7 @@ class Outside:
 
     def _new(self, value: Any) -> Any:
         kind = type(value)
-        if is_jax(value):
+        if is_jax(value) and not issubclass(kind, type | ModuleType):
             raise NeedsJax
         if (refusal := _obstacle(value)) is not None:
             return Opaque(refusal)
@@ -243,6 +246,10 @@ class Outside:
         shape, dtype, ordered, writeable = self.log.read("layout", value)
         if dtype.kind not in "biufcO":
             return Object(value)
+        if ("views", id(value.base), None) in self.written and (
+            view := self._view(value)
+        ):
+            return view
         place = "bytes", id(value), None
         self._sequences[place], mask = value, self.written.get(place)
         mask = None if mask is None else mask.copy()
@@ -266,6 +273,15 @@ class Outside:
         where = np.arange(value.size).reshape(shape)
         where.flags.writeable = writeable
         return Array(Buffer(Deferred(entries), place), where, dtype, ordered)
+
+    def _view(self, value: np.ndarray) -> Array | None:
+        base = self.get("attribute", value, "base", False)
+        if type(base) is not Array or base.dtype != value.dtype or not base.ordered:
+            return None
+        steps = self.log.read("placement", value, watch=False)
+        offset, *strides = (x // value.itemsize * base.where.itemsize for x in steps)
+        where = np.ndarray(value.shape, base.where.dtype, base.where, offset, strides)
+        return base.view(where)
 
     def few(self, array: Array, where: Any) -> np.ndarray | None:
         """Read some entries of a long array, unless to watch all is cheaper."""

@@ -82,6 +82,7 @@ _KINDS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
         lambda h, _: (h.shape, h.dtype, h.flags.c_contiguous, h.flags.writeable),
         "{h}.shape == {v}[0] and {h}.dtype is {v}[1]",
     ),
+    "placement": (lambda h, _: (h.ctypes.data - h.base.ctypes.data, *h.strides), ""),
     "bytes": (lambda h, _: h.tobytes(), "{h}.tobytes() == {v}"),
     "entries": (
         lambda h, k: h.flat[np.frombuffer(k, np.intp)].tobytes(),
@@ -89,7 +90,7 @@ _KINDS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
     ),
 }
 GETTERS = {how: getter for how, (getter, _) in _KINDS.items()}
-_SUMMARIES = {"length", "layout", "bytes", "entries"}
+_SUMMARIES = {"length", "layout", "placement", "bytes", "entries"}
 
 
 class Read(NamedTuple):

@@ -446,10 +446,9 @@ def plain(value: Any) -> Any:
     if kind is Array:
         if value.dtype.kind != "O":
             return value.read()
+        data = as_data(plain(tuple(value.read().flat)))
         current().approximate("It computes with an array of objects.")
-        return as_data(plain(tuple(value.read().flat)))[
-            np.arange(value.where.size).reshape(value.where.shape)
-        ]
+        return data[np.arange(value.where.size).reshape(value.where.shape)]
     if kind is List:
         return [plain(item) for item in value.get()]
     if isinstance(value, tuple):

@@ -17,10 +17,10 @@ from . import (  # noqa: F401
     standard,
     tables,
 )
-from .dispatch import call_function, call_method, call_slot, imitates
+from .dispatch import call_function, call_method, call_slot, imitates, is_pure
 from .mapping import map_entries, vectorized
 
 __all__ = [
-    "call_function", "call_method", "call_slot", "imitates", "map_entries",
+    "call_function", "call_method", "call_slot", "imitates", "is_pure", "map_entries",
     "vectorized",
 ]  # fmt: skip

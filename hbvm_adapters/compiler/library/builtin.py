@@ -26,7 +26,7 @@ from ..bytecode.iteration import (
     items_of,
 )
 from ..bytecode.merging import pick
-from ..bytecode.names import is_library
+from ..bytecode.names import is_jax, is_library
 from ..bytecode.operators import binary, truth_of
 from ..bytecode.values import (
     CONSTANTS,
@@ -268,7 +268,7 @@ def _isinstance(value: Any, kinds: Any) -> Any:
         current().outside.log.read("identity", kinds.value, watch=False)
         kinds = kinds.value
     hook = member(type(kinds), "__instancecheck__")
-    if not is_library(hook):
+    if not (is_library(hook) or is_jax(hook)):
         return call(current().outside.wrap(hook), kinds, value)
     if getattr(kinds, "_is_protocol", False):
         current().approximate("It tests for a protocol by the class alone.")

@@ -38,8 +38,9 @@ def imitates(function: Any) -> bool:
     return name in ON_VALUES or name in ON_DATA
 
 
-def _is_pure(function: Any, name: str) -> bool:
-    module = module_of(function)
+def is_pure(function: Any) -> bool:
+    """Tell whether a function of a library only computes."""
+    module, name = module_of(function), public_name(function)
     is_numpy = module.startswith("numpy") and not module.startswith(
         ("numpy.random", "numpy.testing", "numpy.ctypeslib")
     )
@@ -58,7 +59,7 @@ def call_function(function: Any, args: tuple, options: dict) -> Any:
             raise randomness()
         args, options = bound(function, args, options)
     is_imitated = name in ON_VALUES or name in ON_DATA
-    if not (is_imitated or _is_pure(function, name)):
+    if not (is_imitated or is_pure(function)):
         reason = f"It calls `{name or short}`, which is not compiled."
         raise gap(reason, package_of(function) in ("builtins", "collections"))
     if name.startswith(("numpy", "scipy")) and "out" in options:

@@ -9,7 +9,7 @@ import numpy as np
 from ..arithmetic.traced import Data, Traced, as_data, cast, joined
 from ..arithmetic.ufuncs import really, ufunc
 from ..bytecode.indexing import get_item
-from ..bytecode.values import SCALARS, Array, List, Matrix, is_traced, plain
+from ..bytecode.values import Array, List, Matrix, is_traced, plain
 from ..refusals import Refusal
 from .arrays import as_array
 from .registry import ON_DATA, ON_VALUES, on_data, traced
@@ -41,7 +41,8 @@ def _view(function: Callable, a: Any, *args: Any, **options: Any) -> Any:
     if isinstance(where, list | tuple):
         parts = list(map(wrap, where))
         return List(parts) if type(where) is list else tuple(parts)
-    return array.read() if isinstance(a, SCALARS) and not where.ndim else wrap(where)
+    is_scalar = isinstance(a, np.generic) or (type(a) is Traced and a.python is False)
+    return a if is_scalar and not where.ndim and name != "broadcast_to" else wrap(where)
 
 
 def _entries(array: Array, is_doubtful: bool, where: Any) -> Any:
