@@ -13,6 +13,4 @@ from .hosts.solve_dde.solve import solve_dde
 __all__ = ["HBVM", "ddeint", "odeint", "solve_dde", "tableau"]
 __version__ = "0.2.0"
 
-# A class is pickled by name, and only this one is sure to last.
-HBVM.__module__ = __name__
 storage.provide_former_modules()

@@ -232,6 +232,8 @@ class Options:
     max_step: float
     limit_phase: bool
     jit: bool | str
+    progress: bool
+    verbose: bool
 
 
 def check_options(
@@ -251,6 +253,8 @@ def check_options(
     first_step: Any = None,
     max_step: Any = math.inf,
     jit: Any = "auto",
+    progress: Any = False,
+    verbose: Any = False,
     **extraneous: Any,
 ) -> Options:
     """Check the options for the state `y0`, and warn of those that have no effect."""
@@ -299,6 +303,8 @@ def check_options(
         max_step=max_step,
         limit_phase=s is None and scheme.s >= 4,
         jit=jit,
+        progress=check_choice("progress", progress, (False, True)),
+        verbose=check_choice("verbose", verbose, (False, True)),
     )
 
 

@@ -8,6 +8,7 @@ Format 1 was Python's default, which names each class by its module and holds it
 attributes. So the classes in `_FORMER_NAMES` must go on taking those attributes.
 """
 
+import copyreg
 import pickle
 import pkgutil
 import sys
@@ -19,6 +20,7 @@ VERSION = 2
 
 # By name, so that any layer can import this module, and JAX is loaded only if needed.
 _BUILDERS = {
+    "class": "storage:_resolve",
     "tableau": "butcher:Tableau",
     "step": "equations.output:restore_interpolant",
     "delay steps": "equations.delay.solution:restore_trajectory",
@@ -87,6 +89,21 @@ def load(version: int, *contents: Any) -> Any:
             f"This release does not know stored objects of the kind {kind!r}. {advice}"
         )
     return _resolve(_BUILDERS[kind])(**fields)
+
+
+def by_public_name(base: type, name: str) -> Any:
+    """Return a metaclass, whose first class is pickled as this public name.
+
+    Python would store the module that defines the class, and that may move.
+    """
+
+    def reduce_class(cls: type) -> Reduced | str:
+        derived = any(isinstance(parent, metaclass) for parent in cls.__bases__)
+        return cls.__qualname__ if derived else reduce("class", name=name)
+
+    metaclass = type("Public", (base,), {"__module__": __name__})
+    copyreg.pickle(metaclass, reduce_class)
+    return metaclass
 
 
 def _resolve(name: str) -> Any:

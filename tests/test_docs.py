@@ -2,6 +2,8 @@
 
 import doctest
 import importlib
+import inspect
+import pydoc
 import re
 import shlex
 from pathlib import Path
@@ -55,6 +57,17 @@ def test_docstring_examples(package):
         )
         failed, attempted = runner.run(test)
         assert failed == 0 < attempted
+
+
+@pytest.mark.parametrize("package", ["hbvm_adapters", "hbvm_adapters.diffrax"])
+def test_every_public_name_has_help_source_and_a_place_in_the_reference(package):
+    module = importlib.import_module(package)
+    for name in module.__all__:
+        public = getattr(module, name)
+        summary = public.__doc__.splitlines()[0]
+        assert summary in inspect.getsource(public)
+        assert summary in pydoc.render_doc(public)
+        assert f"::: {package}.{name}\n" in (ROOT / "docs" / "reference.md").read_text()
 
 
 def test_the_citation_has_this_version():

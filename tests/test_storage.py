@@ -266,3 +266,11 @@ def test_a_new_process_loads_only_what_it_needs(folder, name):
     data = (DATA / folder / f"{name}.pickle").read_bytes()
     output = subprocess.check_output([sys.executable, "-c", code], input=data)
     assert output.decode().strip() == str(name.startswith("diffrax"))
+
+
+class Tuned(hbvm_adapters.HBVM):
+    pass
+
+
+def test_a_subclass_is_stored_under_its_own_name():
+    assert pickle.loads(pickle.dumps(Tuned)) is Tuned

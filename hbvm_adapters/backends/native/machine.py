@@ -90,7 +90,10 @@ def _using_llvm() -> Iterator[Any]:
         llvm = _llvm()
         try:
             yield llvm
-        except (OSError, RuntimeError, ValueError) as error:
+        except (RuntimeError, ValueError) as error:
+            # A subclass comes from elsewhere, such as the user's signal handler.
+            if type(error) not in (RuntimeError, ValueError):
+                raise
             raise Unavailable(f"Machine code cannot be used: {error}") from error
 
 
@@ -119,7 +122,7 @@ def assemble(text: str, effort: int = 2, passes: int = 0) -> bytes:
 def c_function(name: str) -> int:
     """Return the address of a function of the C library."""
     if not (found := linking.address(name)):
-        raise Unavailable(f"the C library has no `{name}`")
+        raise Unavailable(f"The C library has no `{name}`.")
     return found
 
 

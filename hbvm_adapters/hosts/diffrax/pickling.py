@@ -24,8 +24,8 @@ def register() -> None:
     # Unlike `__reduce__`, this leaves a user's subclass its own type and fields.
     copyreg.pickle(HBVM, _reduce_solver)
     copyreg.pickle(State, _reduce_state)
-    # A class is pickled by name, and diffrax's dense output holds the second of these.
-    HBVM.__module__ = StepInterpolation.__module__ = "hbvm_adapters.diffrax"
+    # A class is pickled by name, and diffrax's dense output holds this one.
+    StepInterpolation.__module__ = "hbvm_adapters.diffrax"
     StepInterpolation.__qualname__ = "HBVM.interpolation_cls"
 
 

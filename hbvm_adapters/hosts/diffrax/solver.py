@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from diffrax import RESULTS, AbstractTerm
 
+from ... import storage
 from ...backends import Scalar
 from ...engine.method import make_method
 from ...engine.single import Plan
@@ -31,10 +32,17 @@ LATER_SETTINGS = {"refine": False, "follows_precision": False, "may_damp": False
 """The settings that a stored solver may lack, with the values that it then has."""
 
 
+_Public: Any = storage.by_public_name(type(diffrax.AbstractSolver), "diffrax.HBVM")
+
+
 # Like all Runge-Kutta methods of order 2, it would converge to Stratonovich's solution.
 # Saying so keeps `diffrax.citation` from calling it explicit. `AbstractImplicitSolver`
 # would too, but `HalfSolver` cannot wrap one.
-class HBVM(diffrax.AbstractAdaptiveSolver, diffrax.AbstractStratonovichSolver):
+class HBVM(
+    diffrax.AbstractAdaptiveSolver,
+    diffrax.AbstractStratonovichSolver,
+    metaclass=_Public,
+):
     """Hamiltonian Boundary Value Method, for `diffrax.diffeqsolve`.
 
     An implicit Runge-Kutta method of order ``2 * s`` that conserves the energy of a

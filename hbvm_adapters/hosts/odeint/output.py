@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backends import Array
 from ...driver.dense import states_at
-from ...driver.progress import Progress
+from ...driver.monitor import Monitor
 from ...driver.supervisor import Supervisor
 from ...equations.failure import StepFailure
 from ...equations.function import real_view
@@ -40,24 +40,23 @@ class Output:
         """Whether `message` reports a failure."""
         return self.message not in (_SUCCESS, _NOTHING)
 
-    def fill(self, supervisor: Supervisor, stops: list[float], show: bool) -> None:
+    def fill(self, supervisor: Supervisor, stops: list[float]) -> None:
         """Run through the stops, or to a failure."""
-        bar = Progress(supervisor.t0, stops[-1]) if show else None
-        self.message = _SUCCESS
+        monitor, self.message = Monitor.of(supervisor, stops[-1]), _SUCCESS
         try:
             for steps in _batches(supervisor, stops):
-                if not self._keep(supervisor, steps):
+                self._keep(supervisor, steps)
+                if monitor is not None:
+                    monitor.update(steps, slice(None), steps.t[-1])
+                if self.failed:
                     break
-                if bar is not None:
-                    bar.update(steps.t[-1])
         except StepFailure as failure:
             self.message = f"{failure} The later rows are NaN."
-        finally:
-            if bar is not None:
-                bar.close()
+        if monitor is not None:
+            monitor.close(self.message if self.failed else "")
 
-    def _keep(self, supervisor: Supervisor, steps: Steps) -> bool:
-        """Fill in the outputs that some steps reach, and tell whether to go on."""
+    def _keep(self, supervisor: Supervisor, steps: Steps) -> None:
+        """Fill in the outputs that some steps reach."""
         ends, first = self._sign * np.array(steps.t), self._done
         stop = self._rising.searchsorted(ends[-1], "right")
         rows = ends[1:].searchsorted(self._rising[first:stop])
@@ -77,7 +76,6 @@ class Output:
             self.states[first:stop] = states_at(supervisor, steps, rows, times)
         if self.info:
             self._describe(supervisor, steps, rows, counts[: len(rows)], first - 1)
-        return not self.failed
 
     def _describe(
         self,

@@ -54,6 +54,7 @@ def odeint(
     vectorized: bool | str = False,
     jit: bool | str = "auto",
     progress: bool = False,
+    verbose: bool = False,
 ) -> Any:
     """Solve ``y' = func(y, t, *args)`` by HBVM, as `scipy.integrate.odeint` would.
 
@@ -93,7 +94,7 @@ def odeint(
         Whether `func` and `Dfun` take t before y.
     k, s, quadrature, fixed_step, iteration : optional
         As in `HBVM`.
-    conserve, damping, vectorized, jit, progress : optional
+    conserve, damping, vectorized, jit, progress, verbose : optional
         As in `HBVM`.
 
     Returns
@@ -139,6 +140,8 @@ def odeint(
         first_step=check_length("h0", abs(h0)) if h0 else None,
         max_step=check_length("hmax", hmax, finite=False) if hmax else np.inf,
         jit=jit,
+        progress=progress,
+        verbose=verbose,
     )
     output = Output(state, times, mxstep, bool(full_output))
     if len(times) and times[0] != times[-1] and state.size:
@@ -153,11 +156,7 @@ def odeint(
             Model(function, options.jit, len(state), [()]), jacobian, options.atol
         )
         supervisor = Supervisor(problem, options, times.item(0), real_view(state))
-        output.fill(
-            supervisor,
-            _stops(times, tcrit),
-            check_choice("progress", progress, (False, True)),
-        )
+        output.fill(supervisor, _stops(times, tcrit))
     if printmessg or output.failed:
         warn(output.message, ODEintWarning)
     y = output.states.view(state.dtype)

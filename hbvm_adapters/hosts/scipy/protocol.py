@@ -1,5 +1,6 @@
 """The supervisor behind SciPy's `OdeSolver` protocol."""
 
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -8,13 +9,13 @@ from scipy.integrate import DenseOutput, OdeSolver
 
 from ...backends import Array
 from ...driver.dense import Interpolants
-from ...driver.progress import Progress
+from ...driver.monitor import Monitor
 from ...driver.supervisor import Supervisor
 from ...equations.failure import StepFailure
 from ...equations.function import real_view
 from ...equations.problem import Problem
 from ...equations.steps import Steps
-from ...options import Options, check_choice, check_length
+from ...options import Options, check_length
 
 
 def _with_times(fun: Callable) -> Callable:
@@ -56,7 +57,7 @@ class SteppedSolver(OdeSolver):
         self.nfev += 1
         return self.fun_single(t, y)
 
-    def _start(self, problem: Problem, options: Options, progress: bool) -> None:
+    def _start(self, problem: Problem, options: Options) -> None:
         if (options.first_step or 0) > abs(self.t_bound - self.t) > 0:
             raise ValueError(
                 f"`first_step`, {options.first_step}, exceeds the length of the span."
@@ -75,9 +76,9 @@ class SteppedSolver(OdeSolver):
         # What a caller who steps by hand may change, as it was left.
         self._y, self._bytes = self.y, self.y.tobytes()
         self._bounds = self.t_bound, self.max_step
-        self._progress = None
-        if check_choice("progress", progress, (False, True)):
-            self._progress = Progress(self.t, self.t_bound)
+        self._monitor = Monitor.of(supervisor, self.t_bound)
+        if self._monitor is not None:
+            weakref.finalize(self, self._monitor.abandon)
 
     def _step_impl(self) -> tuple[bool, str | None]:
         # This costs about as much as a compiled step, so it does as little as it can.
@@ -96,10 +97,10 @@ class SteppedSolver(OdeSolver):
             i, times = self._taken, self._steps.t
         self.y = self._y = y = self._states[i]
         self._bytes, self._taken, self.t = y.tobytes(), i + 1, times[i + 1]
-        if self._progress is not None:
-            self._progress.update(self.t)
+        if self._monitor is not None:
+            self._monitor.update(self._steps, slice(i, i + 1), self.t)
             if self.t == self.t_bound:
-                self._progress.close()
+                self._monitor.close()
         return True, None
 
     def _is_confirmed(self) -> bool:
@@ -124,8 +125,8 @@ class SteppedSolver(OdeSolver):
                 if not self._confirmation.pending or self._is_confirmed():
                     return None
         except StepFailure as failure:
-            if self._progress is not None:
-                self._progress.close()
+            if self._monitor is not None:
+                self._monitor.close(str(failure))
             return str(failure)
 
     def _heed_changes(self) -> None:

@@ -1,11 +1,13 @@
 """HBVM as one of SciPy's solvers."""
 
+from abc import ABCMeta
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ... import storage
 from ...equations.function import VECTORIZED, Function
 from ...equations.jacobian import JacobianSource
 from ...equations.model import Model
@@ -13,8 +15,10 @@ from ...equations.ordinary import OrdinaryProblem
 from ...options import check_choice, check_options
 from .protocol import SteppedSolver
 
+_Public: Any = storage.by_public_name(ABCMeta, "HBVM")
 
-class HBVM(SteppedSolver):
+
+class HBVM(SteppedSolver, metaclass=_Public):
     """Hamiltonian Boundary Value Method, for `scipy.integrate.solve_ivp`.
 
     An implicit Runge-Kutta method of order ``2 * s`` [1]_. With default options it
@@ -73,6 +77,9 @@ class HBVM(SteppedSolver):
         a `TypeError` that says why, if `fun` cannot be compiled.
     progress : bool, optional
         Show a progress bar.
+    verbose : bool, optional
+        When the run ends, print how the function ran, the work done, the accuracy held,
+        and what would make it faster.
 
     Attributes
     ----------
@@ -123,6 +130,7 @@ class HBVM(SteppedSolver):
         damping: bool | str = "auto",
         jit: bool | str = "auto",
         progress: bool = False,
+        verbose: bool = False,
         **extraneous: Any,
     ) -> None:
         vectorized = check_choice("vectorized", vectorized, VECTORIZED)
@@ -141,6 +149,8 @@ class HBVM(SteppedSolver):
             first_step=first_step,
             max_step=max_step,
             jit=jit,
+            progress=progress,
+            verbose=verbose,
             **extraneous,
         )
         function = Function(fun, self.y.dtype, vectorized)
@@ -148,4 +158,4 @@ class HBVM(SteppedSolver):
         if self.n:
             function.check(self.t, self.y)
         model = Model(function, options.jit if self.n else False, self.n, [()])
-        self._start(OrdinaryProblem(model, jacobian, options.atol), options, progress)
+        self._start(OrdinaryProblem(model, jacobian, options.atol), options)

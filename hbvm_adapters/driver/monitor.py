@@ -1,0 +1,117 @@
+"""What a run shows its user: a progress bar, and an account when it ends."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from ..equations.steps import Steps
+from .supervisor import Supervisor
+
+_MOST_LAPSES = 3
+# From about this many unknowns, a dense Jacobian costs more than all else.
+_MANY_UNKNOWNS = 200
+
+
+class Monitor:
+    """Follows the steps that a host hands over, as `progress` and `verbose` ask."""
+
+    def __init__(self, supervisor: Supervisor, t_end: float) -> None:
+        self._supervisor, self._t = supervisor, supervisor.t0
+        self._route = supervisor.problem.model.route
+        self._steps = self._switches = self._told = 0
+        self._bar: Any = (
+            _bar(abs(t_end - self._t)) if supervisor.options.progress else None
+        )
+
+    @classmethod
+    def of(cls, supervisor: Supervisor, t_end: float) -> "Monitor | None":
+        """Return a monitor, if the options ask for one."""
+        options = supervisor.options
+        return cls(supervisor, t_end) if options.progress or options.verbose else None
+
+    def update(self, steps: Steps, rows: slice, t: float) -> None:
+        """Note some of the steps, which have led to the time `t`."""
+        self._t, self._steps = t, self._steps + len(steps.h[rows])
+        self._switches += int(np.sum(getattr(steps, "switches", ())[rows]))
+        if (bar := self._bar) is not None:
+            # Sums of increments would overshoot the total by rounding.
+            bar.n = min(abs(t - self._supervisor.t0), bar.total or math.inf)
+            bar.update(0)
+
+    def close(self, ending: str = "", tell: bool = True) -> None:
+        """Leave the bar as it stands, and print the account with its first line."""
+        if self._bar is not None:
+            self._bar.close()
+        if tell and self._supervisor.options.verbose:
+            print(
+                "\n".join(
+                    [ending or f"HBVM reached t = {self._t:.6g}.", *self._account()]
+                )
+            )
+        self._told = self._steps + 1
+
+    def abandon(self) -> None:
+        """Close a run that its host has left without saying so."""
+        if self._told <= self._steps:
+            self.close(
+                f"HBVM was stopped, as by an event, in the step to t = {self._t:.6g}."
+            )
+
+    def _account(self) -> list[str]:
+        supervisor = self._supervisor
+        model, (jacobians, _) = supervisor.problem.model, supervisor.counts
+        lines = [self._route]
+        if model.route != self._route:
+            lines.append(f"Later, {model.route}")
+        lines.append(
+            f"Steps: {self._steps}. Evaluations: {supervisor.problem.evaluations}. "
+            f"Jacobians: {jacobians}. Switches: {self._switches}."
+        )
+        accuracy = [f"Accuracy held: {supervisor.accuracy.goal}."]
+        lapses = supervisor.accuracy.until(supervisor.t0, self._t)
+        for start, end, reason in lapses[:_MOST_LAPSES]:
+            accuracy.append(
+                f"  Not from t = {start:.6g} to {end:.6g}, where {reason.value}."
+            )
+        if later := lapses[_MOST_LAPSES:]:
+            accuracy.append(
+                f"  Nor on {len(later)} more stretches, up to t = {later[-1].end:.6g}."
+            )
+        lines += [*accuracy, f"For speed: {self._advice()}."]
+        return [textwrap.indent(line, "  ") for line in lines]
+
+    def _advice(self) -> str:
+        """Name the one option that would save most."""
+        supervisor = self._supervisor
+        options, model = supervisor.options, supervisor.problem.model
+        source, span = supervisor.problem.jacobian, abs(self._t - supervisor.t0)
+        if options.jit is False:
+            return '`jit="auto"` compiles what it can'
+        if (
+            supervisor.counts[0]
+            and source.n > _MANY_UNKNOWNS
+            and not source.needs_python
+        ):
+            return (
+                "`jac_sparsity` saves dense Jacobians, if most of their entries are 0"
+            )
+        if span > 0.8 * self._steps * supervisor.max_step:
+            return "a larger `max_step` saves steps, since it limits most of them"
+        if model.every_step:
+            return "`jit=True` drops the function's side effects, and their cost"
+        if options.conserve:
+            return "`conserve=False` solves only to the tolerance"
+        if options.fixed_step:
+            return "a larger `fixed_step` saves steps"
+        return "a larger `rtol` saves steps"
+
+
+def _bar(length: float) -> Any:
+    from tqdm.auto import tqdm
+
+    if 0 < length < math.inf:
+        form = "{l_bar}{bar}| [{elapsed}<{remaining}]"
+        return tqdm(desc="HBVM", total=length, bar_format=form)
+    return tqdm(desc="HBVM", bar_format="{desc}: time advanced by {n:.6g} [{elapsed}]")
