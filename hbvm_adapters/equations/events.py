@@ -19,11 +19,15 @@ _ROUNDING = 16
 
 
 class _Change(NamedTuple):
-    """From `t` on, a function has a `sign`, which is 0 while it is on its zero."""
+    """From `t` on, a function has a `sign`, which is 0 while it is on its zero.
+
+    The time is rounded, which leaves the function up to `residual` off that zero.
+    """
 
     t: float
     sign: int
     occurs: bool = False
+    residual: float = 0.0
 
 
 class Event:
@@ -110,7 +114,7 @@ class Event:
 
     def _effect(self, t: float, y: Array, error: Array) -> float:
         """Estimate how far an `error` in the real state `y` moves the function."""
-        signs = np.cos(np.arange(len(y))[:, None] ** 2 * [1.0, 2.0])
+        signs = np.cos(np.arange(len(y))[:, None] ** 2 * [1.0, 2.0]) * [1, -1]
         states = y[:, None] + error[:, None] * np.c_[0 * y, signs]
         values = self._values(np.full(3, t), states)
         effect = abs(values[1:] - values[0]).max()
@@ -122,20 +126,24 @@ class Event:
         `allowed` is the tolerance.
         """
         t, sign, count = step.t, self.sign, len(self.times)
-        starts = self._counts_start
+        starts, residual, left = self._counts_start, self._residual, 0
         while t < step.end:
             if sign:
-                t = self._zero(step, t, sign)
-                change = _Change(t, 0, sign * self._direction <= 0)
+                root, residual = self._zero(step, t, sign)
+                change = _Change(root, 0, sign * self._direction <= 0, residual)
             else:
-                change = self._departure(step, t, allowed)
+                change = self._departure(step, t, allowed, residual)
                 if starts and change.sign * self._direction >= 0:
                     yield _Change(step.t, 0, True)
                     count += 1
             if change.t == math.inf or count >= self._most:
                 return
+            if not sign and change.t == t and change.sign == left:
+                # A zero that it leaves at once, backwards, must not be found again.
+                change = change._replace(t=math.nextafter(t, math.inf))
+            left = sign
             yield change
-            (t, sign, occurs), starts = change, False
+            (t, sign, occurs, residual), starts = change, False
             count += occurs
             if occurs and (self.change or count >= self._most):
                 return
@@ -145,8 +153,8 @@ class Event:
         count = len(self.times) + sum(change.occurs for change in changes)
         return changes[-1].occurs and bool(self.change or count >= self._most)
 
-    def _zero(self, step: Step, start: float, sign: int) -> float:
-        """Return the first time at which the function has lost its sign, if any."""
+    def _zero(self, step: Step, start: float, sign: int) -> tuple[float, float]:
+        """Return when the function loses its sign, if it does, and the residual."""
         last = [math.nan]
 
         def guards(times: Array) -> Array:
@@ -160,37 +168,47 @@ class Event:
 
         bounds = start, step.end, np.zeros(1), _resolution(step)
         t = first_root(numpy_ops, guards, *bounds).at
-        if t < math.inf:
-            # The nearest time, for a periodic impulse would otherwise drift.
-            near = np.maximum(t - math.ulp(t) * np.array([_ROUNDING, 2, 1, 0]), start)
-            errors = abs(guards(near)[0])
-            best = int(errors.argmin())
-            return near.item(best if 4 * errors[best] < errors[0] else -1)
-        if last[0] <= 0:
+        if t == math.inf and last[0] <= 0:
             # A function that comes to zero and stays there has occurred too.
             t = min(first_root(numpy_ops, reached, *bounds).at, step.end)
-        return float(t)
+        if t == math.inf:
+            return t, 0.0
+        near = t - (math.ulp(t) + _resolution(step)) * np.array([_ROUNDING, 0, 0, 0])
+        near[1:3] -= math.ulp(t) * np.array([2, 1])
+        values = guards(near)[0]
+        residual = abs(values[0] - values[1])
+        # Take the nearest time, for a periodic impulse would otherwise drift.
+        best = 1 + abs(values[1:]).argmin()
+        if abs(values[best]) < 0.25 * residual:
+            t = max(near[best], start)
+        return float(t), residual if residual < math.inf else 0.0
 
-    def _departure(self, step: Step, start: float, allowed: Array) -> _Change:
+    def _departure(
+        self, step: Step, start: float, allowed: Array, residual: float
+    ) -> _Change:
         """Find where the function has left the noise around zero, if it does."""
 
         def guards(times: Array) -> Array:
             return np.outer([-1, 1], self._values(times, step.states(times)))
 
-        sizes = abs(step.gamma)
-        error = np.minimum(0.1 * sizes[:, -1], allowed) * (sizes.shape[1] > 2)
-        error += _ROUNDING * _EPS * (abs(step.y) + sizes.sum(axis=1))
-        inside = np.array([0.382 * start + 0.618 * step.end])
-        noise = self._effect(inside.item(), step.states(inside)[:, 0], error)
-        noise += self._residual
-        if abs(value := guards(np.array([start])).item(1)) > noise:
-            return _Change(start, int(np.sign(value)))
-        root = first_root(
-            numpy_ops, guards, start, step.end, np.full(2, noise), _resolution(step)
+        sizes, times = (
+            abs(step.gamma),
+            np.array([start, 0.382 * start + 0.618 * step.end]),
         )
-        if root.at == math.inf:
-            return _Change(math.inf, 0)
-        return _Change(float(root.beyond), 1 if root.rows[0] else -1)
+        rounding = _ROUNDING * _EPS * (abs(step.y) + sizes.sum(axis=1))
+        error = rounding + np.minimum(0.1 * sizes[:, -1], allowed) * (
+            sizes.shape[1] > 2
+        )
+        first, inside = step.states(times).T
+        noise = residual + self._effect(times.item(1), inside, error)
+        value = guards(times[:1]).item(1)
+        # A function that jumps may flicker while the state is within rounding of that.
+        if abs(value) > noise and abs(value) > self._effect(start, first, rounding):
+            return _Change(start, int(np.sign(value)))
+        bounds = start, step.end, np.full(2, noise), _resolution(step)
+        if (t := float(first_root(numpy_ops, guards, *bounds).beyond)) == math.inf:
+            return _Change(t, 0)
+        return _Change(t, int(np.sign(np.nan_to_num(guards(np.array([t])).item(1)))))
 
     def commit(self, step: Step, change: _Change) -> None:
         """Take note of one of the `changes`."""
@@ -198,12 +216,7 @@ class Event:
         if change.occurs:
             self.times.append(t)
             self.states.append(user_rows(step.states(np.array([t])), self._dtype)[0])
-        self._residual = 0.0
-        if not change.sign:
-            # The time is rounded, so the state is a little off the zero.
-            times = t - (math.ulp(t) + _resolution(step)) * np.array([2, _ROUNDING])
-            residual = np.ptp(self._values(times, step.states(times)))
-            self._residual = residual if residual < math.inf else 0.0
+        self._residual = change.residual
         self._arrived_from = self.sign * (change.occurs and self.change is not None)
         self.sign = change.sign
 

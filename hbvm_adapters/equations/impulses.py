@@ -73,7 +73,7 @@ def changed(name: str, change: Callable, t: float, y: Array) -> Array:
 
 def intervals(event: Event, t0: float) -> tuple[float, float]:
     """Return the last two intervals between the start and an event's occurrences."""
-    first, second, third = [-math.inf, t0, *event.times[-3:]][-3:]
+    first, second, third = [-math.inf, -math.inf, t0, *event.times[-3:]][-3:]
     return second - first, third - second
 
 

@@ -12,6 +12,7 @@ from hbvm_adapters import ddeint, solve_dde
 from hbvm_adapters.backends.native import machine
 
 from ..delay_models import unit_delay
+from ..models import hidden
 from .scripts import SCRIPTS
 
 TT = np.linspace(0, 4, 41)
@@ -168,3 +169,59 @@ def test_a_network_looks_up_only_the_components_that_it_reads():
         jit=True,
     )
     assert_allclose(sol.y, 1)
+
+
+@pytest.mark.parametrize(
+    ("n", "delays"),
+    [(70, [1e-3]), (3, [1e-3, 1e-3, 5.0]), (3, [lambda t, y: 1e-3 + t / 1e4])],
+)
+def test_newton_takes_in_a_short_delay_on_every_route(n, delays):
+    def fun(t, y, z):
+        return -1e5 * y + 9e4 * z[0] + np.cos(t)
+
+    ours, plain = (
+        solve_dde(fun, (0, 1), np.zeros(n), delays, s=4, damping=True, jit=jit)
+        for jit in ("auto", False)
+    )
+    assert len(ours.t) < min(2 * len(plain.t), 100)
+    assert_allclose(ours.y[:, -1], plain.y[:, -1], atol=1e-6)
+
+
+@pytest.mark.parametrize("wrap", [lambda history: history, hidden])
+@pytest.mark.parametrize("rate", [0.0, 1.0])
+def test_a_history_that_changes_during_the_run_is_seen(wrap, rate):
+    level = [1.0]
+
+    def change(t, y):
+        level[0] = 0.5 if t > 0.9 else 1.0
+        return y
+
+    history = wrap(lambda t: [level[0] + (rate * t if rate else 0)])
+    impulses = [(t, change) for t in (0.25, 0.5, 1.0, 1.5)]
+    sol = solve_dde(lambda t, y, z: -z[0], (0, 2), history, [2.0], impulses=impulses)
+    assert sol.y[0, -1] == pytest.approx(2 * rate - 0.5)
+
+
+@pytest.mark.parametrize("delay", [1.0, lambda t, y: 1 + 0.5 * np.sin(y[0])])
+def test_a_function_with_no_model_is_called_back(delay):
+    def fun(t, y, z, dz):
+        return 0.2 * dz[0] - z[0]
+
+    options = {"neutral_delays": [0.7], "rtol": 1e-9, "atol": 1e-9}
+    exact = solve_dde(fun, (0, 4), np.cos, [delay], TT, jit=False, **options)
+    sol = solve_dde(hidden(fun), (0, 4), np.cos, [delay], TT, **options)
+    assert_allclose(sol.y, exact.y, atol=1e-7)
+
+
+def test_a_function_that_logs_is_called_on_the_solution_in_order():
+    calls = []
+
+    def fun(t, y, z):
+        calls.append((t, y[0], z[0, 0]))
+        return -z[0]
+
+    sol = solve_dde(fun, (0, 4), 1.0, [1], rtol=1e-10, atol=1e-10)
+    t, y, z = np.transpose(calls)
+    assert sol.nfev == len(calls) < 10 * len(sol.t)
+    assert (np.diff(t) >= 0).all()
+    assert_allclose([y, z], unit_delay([t, np.maximum(t - 1, 0)]), atol=1e-9)

@@ -299,3 +299,27 @@ def test_bad_arguments_are_named(change, name):
     options = {"neutral_delays": [1]} | change
     with pytest.raises((TypeError, ValueError), match=name):
         solve_dde(lambda t, y, z, dz: -dz[0], (0, 1), 1.0, [], **options)
+
+
+@pytest.mark.parametrize("delay", [1.0, lambda t, y: 1 + 0.1 * sin(y[0])])
+@pytest.mark.parametrize("kink", [0.0, 1.0])
+def test_a_faded_jump_costs_no_steps_beside_any_other_delay(delay, kink):
+    def fun(t, y, z, dz):
+        lag = delay(t, y) if callable(delay) else delay
+        echoes = 0.5 * (z[0] - sin(t - lag)) + 0.3 * (dz[0] - cos(t - 1e-4))
+        return cos(t) - 2 * (y - sin(t)) + echoes
+
+    def history(t):
+        return sin(t) + kink * t * exp(1e3 * t)
+
+    options = {"neutral_delays": [1e-4], "rtol": 1e-6, "atol": 1e-6}
+    sol = solve_dde(fun, (0, 5), history, [delay], **options)
+    assert len(sol.t) < 300
+    assert sol.y[0, -1] == pytest.approx(sin(5), abs=2e-5)
+
+
+def test_a_slope_that_repels_the_iteration_is_named():
+    # The other slope that solves the equation at the start, besides 2.
+    options = {"neutral_delays": [_half], "history_slope": 0.4063757399599599}
+    sol = solve_dde(_f1, (0, 0.1), 1.0, [_half], **options)
+    assert "t = 0.0: a neutral delay vanishes" in sol.message
