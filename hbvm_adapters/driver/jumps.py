@@ -64,16 +64,11 @@ def search_miss(
     Returns the stop at a jump or a kink, and whether the slope is smooth instead.
     """
     span = prepare.plan(numpy_ops, settings, equation, limits, state)
-    path, excess = state.trial.gamma, state.verdict.excess
-    scale = magnitude(numpy_ops, span.y, path)
-    unit = round_off(numpy_ops, scale, state.atol)
-    miss = excess * (unit if settings.check_polynomial else np.finfo(float).eps * scale)
+    path, error_filter = state.trial.gamma, reshape.error_filter(settings, state)
+    unit = round_off(numpy_ops, magnitude(numpy_ops, span.y, path), state.atol)
     # The differences are rounded too.
-    allowed = np.maximum(miss, 20 * unit)
-    search = Search(
-        equation, span, path, allowed, reshape.error_filter(settings, state)
-    )
-    stop = search.locate(0.01 * float((unit / allowed).min()))
+    search = Search(equation, span, path, unit / _NEGLIGIBLE, error_filter)
+    stop = search.locate(0.01 * _NEGLIGIBLE)
     return stop, stop is None and not search.rough
 
 

@@ -44,7 +44,7 @@ def appraise(
 ) -> Appraisal:
     """Compare the `local_error` of a step with the `allowed` one.
 
-    If `atol` is given, also measure the shape of movements that are not far below it.
+    If `atol` is given, also measure the shape of movements that are not faint.
     That needs s >= 4.
     """
     sizes = attempt.sizes
@@ -62,7 +62,10 @@ def appraise(
     ratio = (start + noise) / (end + noise)
     if atol is None:
         return Appraisal(error, ratio)
-    return Appraisal(error, ratio, *shape(ops, sizes.significant, sizes.scale + atol))
+    # Only a stiff step gains by leaving out all that is below the tolerance.
+    faint = 0.01 * allowed if attempt.error_filter is None else allowed
+    moves = ops.xp.maximum(sizes.significant - faint[:, None], 0)
+    return Appraisal(error, ratio, *shape(ops, moves, sizes.scale + atol))
 
 
 def shape(ops: Backend, coefficients: Array, scale: Array) -> tuple[Scalar, Scalar]:

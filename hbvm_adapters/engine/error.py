@@ -182,13 +182,13 @@ def quadrature_error(
 
     def second_look() -> tuple[Scalar, Scalar]:
         again = equation.field(span, method.nodes)(shaken(ops, stages(method)), gamma)
-        # A slope that is nothing but rounding is often zero, and needs many samples.
-        noise = ops.largest_by_row(abs(again - attempt.solution.slopes))
-        noise = xp.maximum(noise, slope_noise(ops, equation, span, gamma))
+        rounding = ops.largest_by_row(abs(again - attempt.solution.slopes))
+        noise = slope_noise(ops, equation, span, gamma, attempt.error_filter)
         # The iteration leaves negligible components unsettled, as ahead of a wave.
         image = project(method, again)
         scale = sizes.scale + ops.total(abs(image - gamma))
-        errors = abs(better - image) - passed_on(ops, noise, sizes.scale)[:, None]
+        excused = xp.maximum(rounding, passed_on(ops, noise, sizes.scale))
+        errors = abs(better - image) - excused[:, None]
         return total(errors, scale), relative_noise(ops, noise, sizes.scale)
 
     first = total(abs(better - gamma), sizes.scale)

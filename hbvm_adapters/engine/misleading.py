@@ -89,17 +89,20 @@ def _is_masked(
     unit = (eps**0.4 * (scale + eps**0.5 * ops.largest(scale)) + tiny)[:, None]
 
     def sweep(state: tuple) -> tuple:
-        error, count, left, _ = state
-        both = ops.xp.concatenate([stages + error * unit, stages], axis=1)
+        before, _, count = state
+        both = ops.xp.concatenate([stages + before * unit, stages], axis=1)
         slopes = field(both, gamma)
-        residual = error * unit - method.zeta * (slopes[:, :2] - slopes[:, 2:])
-        error = error - error_filter(residual) / unit
-        return error, count + 1, ops.largest(abs(error)), left
+        residual = before * unit - method.zeta * (slopes[:, :2] - slopes[:, 2:])
+        return before - error_filter(residual) / unit, before, count + 1
 
     def proceed(state: tuple) -> Scalar:
-        _, count, left, _ = state
-        return (count < 3) & (left > _GONE)
+        return (state[2] < 3) & (ops.largest(abs(state[0])) > _GONE)
 
     pattern = ops.zeros(y, 2) + (1 + 0.5 * irregular(ops, y))[:, None]
-    _, _, left, before = ops.loop(proceed, sweep, (pattern, 0.0, 1.0, 1.0))
-    return (left > _GONE) & (left > 0.9 * before)
+    after, before, _ = ops.loop(proceed, sweep, (pattern, pattern, 0.0))
+
+    def lasts(stage: int) -> Scalar:
+        left = ops.largest(abs(after[:, stage]))
+        return (left > _GONE) & (left > 0.9 * ops.largest(abs(before[:, stage])))
+
+    return lasts(0) | lasts(1)

@@ -19,18 +19,16 @@ from .span import Span
 
 # Rounding errors at evenly spaced points can line up, so these are not.
 _POINTS = np.sqrt(np.arange(2, 10)) - 2
-# A thousandth of a step moves the state by many units of single precision, and seldom
-# holds a corner.
-_STRETCH = 1e-3
+# On this part of a step, a smooth defect is a cubic to within the precision, whose size
+# in bytes is the key. The state still moves by many units of single precision.
+_STRETCH = {4: 1e-3, 8: 2e-4}
 
 
 @cache
-def _tables(s: int, places: tuple[float, ...]) -> tuple[Array, ...]:
+def _tables(s: int, places: tuple[float, ...], stretch: float) -> tuple[Array, ...]:
     """Return the nodes and their dither, the two bases, and the residual of cubics."""
-    nodes, cubics = (
-        np.add.outer(places, _STRETCH * _POINTS).ravel(),
-        np.vander(_POINTS, 4),
-    )
+    nodes = np.add.outer(places, stretch * _POINTS).ravel()
+    cubics = np.vander(_POINTS, 4)
     residual = np.eye(len(_POINTS)) - cubics @ np.linalg.pinv(cubics)
     bases = (basis(numpy_ops, nodes, s) for basis in (value_basis, slope_basis))
     dither = np.cos(np.arange(len(nodes)) ** 2)
@@ -49,7 +47,7 @@ def slope_noise(
 
     It is the least that is seen at these fractions of the step.
     """
-    tables = _tables(gamma.shape[1], places)
+    tables = _tables(gamma.shape[1], places, _STRETCH[gamma.dtype.itemsize])
     nodes, dither, values, slopes, residual = (ops.constant(x, gamma) for x in tables)
     # A state or a time that stands still on this stretch is rounded all the same.
     states = shaken(ops, span.y[:, None] + ops.dot(gamma, values))

@@ -141,23 +141,25 @@ def reviewed_damping(
     (verdict, appraisal, atol), old = judgement, state.strategy
     assert state.jacobian is not None
     J, gamma = state.jacobian.linearization.J, attempt.solution.gamma
-    dissipative = is_dissipative(ops, attempt.contraction, True)
 
     def after_damped() -> Scalar:
-        limiting = control.error_factor(ops, gamma.shape[1], verdict.excess) < 1.2
+        limiting = control.error_factor(ops, gamma.shape[1], verdict.excess) < 1.5
         unit = round_off(ops, attempt.sizes.scale, atol)
         found = ops.branch(
             limiting,
             lambda: rings(ops, J, span.h, gamma, unit, appraisal.phase_advance),
             lambda: False,
         )
-        more = ops.select(dissipative, old.ringing + 1, _RINGING_STEPS)
+        more = old.ringing + ops.select(attempt.contraction > 0.1, 1.0, _RINGING_STEPS)
         return ops.select(found, more, ops.maximum(old.ringing - 1, 0.0))
 
     if settings.method.damped:
         ringing = after_damped()
         damped = ringing < _RINGING_STEPS
+        # Damping is tried again when the run has taken twice its steps.
+        ringing = ringing + ops.select(damped, 0.0, 1.0) * state.work.accepted
     else:
+        dissipative = is_dissipative(ops, attempt.contraction, True)
         ringing = old.ringing - ops.select(dissipative, 1.0, 0.0)
         damped = ringing <= 0
     damped = ops.select(policy.may_damp, damped, old.damped)
