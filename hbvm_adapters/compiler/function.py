@@ -2,12 +2,25 @@
 
 import contextlib
 import copy
+import functools
+import sys
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from .refusals import Unrepeatable, Untraceable
 from .signature import Signature
+
+
+@functools.cache
+def warn_of_version() -> None:
+    """Say, once, that nothing can be compiled."""
+    warnings.warn(
+        f"hbvm_adapters does not know the bytecode of Python {sys.version.split()[0]}, "
+        "so it compiles no function, and runs will be slow. A later release may.",
+        stacklevel=2,
+    )
 
 
 class CompiledFunction:
@@ -40,9 +53,13 @@ class CompiledFunction:
         self, name: str, function: Callable, signature: Signature, insist: bool
     ) -> None:
         # The interpreter is loaded only by those who compile.
+        from .bytecode import decoding
         from .graph.kernel import Kernel
         from .recipes import recipe_for
 
+        if not decoding.IS_KNOWN:
+            warn_of_version()
+            raise Untraceable("The bytecode of this version of Python is not known.")
         recipe, results = recipe_for(function, signature, insist)
         self.context = recipe.by_jax and recipe.by_jax.context
         if recipe.code is None:

@@ -61,9 +61,7 @@ class Passes:
             return self._settled(calls_unknown=False)
         except Stop as stop:
             refusal = stop
-        if calls := self.trace.has_skipped and not isinstance(
-            refusal, Impure | NeedsJax
-        ):
+        if calls := self.trace.has_skipped and type(refusal) not in (Impure, NeedsJax):
             try:
                 return self._settled(calls_unknown=True)
             except Stop as stop:
@@ -146,12 +144,14 @@ class Passes:
             if len(failures) < len(trace.failures):
                 trace.effect("Whether it raises depends on what is not followed.")
             trace.failures = failures
+            trace.effects = {x for x in trace.effects if x > 0 and not is_opaque[x]}
         failure = functools.reduce(trace.either, trace.failures, ZERO)
         if failure == ONE:
             raise Refusal("It raises an exception at every state.")
         graph = trace.builder.graph(outputs, failure)
-        graph = graph._replace(nodes=graph.needed(outputs, failure))
-        return pruned(graph) if self._signature.delayed else graph
+        if self._signature.delayed:
+            return pruned(graph)
+        return graph._replace(nodes=graph.needed(outputs, failure))
 
     def _outputs(self) -> np.ndarray:
         function = self.trace.outside.wrap(self._function)

@@ -69,6 +69,23 @@ class Recipe:
         copies = (x.signature for x in self.reads if type(x.signature) is bytes)
         return 8 * len(self.numbers) + sum(map(len, copies))
 
+    def unwatch_noise(self, earlier: "Recipe | None") -> None:
+        """Stop watching what has changed since an earlier trace, to no effect on it.
+
+        The function may change that itself, in code that is not followed. It would
+        then be traced again at every step. Confirmation finds any change that matters.
+        """
+        if not (earlier and self.reason and self.code is earlier.code):
+            return
+        if self.numbers.tobytes() == earlier.numbers.tobytes():
+            for i, (new, old) in enumerate(
+                zip(self.reads, earlier.reads, strict=False)
+            ):
+                if new[:2] == old[:2] and (
+                    new.signature != old.signature or not old.test
+                ):
+                    self.reads[i] = new._replace(test="")
+
     def forget(self) -> None:
         """Do not use this again."""
         with machine.lock:
@@ -111,9 +128,10 @@ def recipe_for(
     results = None if recipe is None else replay(recipe.reads, function)
     if recipe is not None and results is not None:
         return recipe, results
-    passes = Passes(function, signature, strict)
+    passes, earlier = Passes(function, signature, strict), recipe
     try:
         recipe = _compiled(passes)
+        recipe.unwatch_noise(earlier)
     except Stop as stop:
         recipe = _refused(passes, stop)
         if isinstance(stop, NeedsJax) and not signature.delayed:
@@ -159,7 +177,8 @@ def _compiled(passes: Passes) -> Recipe:
     graph = passes.graph()
     trace = passes.trace
     try:
-        code = code_for(graph, trace.builder.structure(graph.outputs, graph.failure))
+        structure = trace.builder.structure(graph.outputs, graph.failure)
+        code = code_for(graph, structure)
     except TooLarge:
         raise gap(TooLong()) from None
     log, numbers = trace.outside.log, np.array(trace.builder.numbers)

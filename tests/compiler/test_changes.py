@@ -4,6 +4,7 @@ import copy
 import enum
 import gc
 import weakref
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 
 import numpy as np
@@ -106,6 +107,63 @@ def test_what_was_not_read_may_change():
     assert function.unchanged()
     exec("del rate", namespace)
     assert not function.unchanged()
+
+
+def test_only_the_entries_that_are_read_are_watched():
+    rows, grid = [[1.0, 2.0] for _ in range(5000)], np.ones((300, 300))
+    function = assert_agrees(lambda t, y: y * rows[3][1] * grid[7, 2] + grid[9, :4])
+    rows[4][1] = rows[3][0] = grid[7, 3] = 5.0
+    assert function.exact and function.unchanged()
+    for holder, index in ((rows[3], 1), (grid, (7, 2)), (grid, (9, 3))):
+        function = compiled(lambda t, y: y * rows[3][1] * grid[7, 2] + grid[9, :4])
+        holder[index] += 1
+        assert not function.unchanged()
+
+
+@pytest.mark.parametrize("kind", [np.array, list])
+def test_a_long_table_is_confirmed_rather_than_watched(kind):
+    table = kind(np.arange(50_000.0))
+
+    def fun(t, y):
+        return y * table[int(t)]
+
+    function = assert_agrees(fun)
+    assert (
+        not function.exact and compiled(fun).kernel.numbers is function.kernel.numbers
+    )
+    table[0] = 7.0
+    assert function.unchanged()
+    assert_agrees(fun)
+
+
+@dataclass(frozen=True)
+class Drug:
+    name: str
+    potency: float = field(compare=False)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ({Drug("a", 1.0): 1}, {Drug("a", 3.0): 1}),
+        ({1: 1}, {True: 1}),
+        ([0.0] * 20, [-0.0] * 20),
+        ([1] * 20, [1.0] * 20),
+    ],
+)
+def test_what_is_equal_is_not_the_same(old, new):
+    held = copy.copy(old)
+
+    def fun(t, y):
+        first = next(iter(held))
+        size = getattr(first, "potency", first)
+        return y * np.arctan2(size, -1) * len(type(first).__name__)
+
+    function = assert_agrees(fun)
+    held.clear()
+    (held.update if type(held) is dict else held.extend)(new)
+    assert not function.unchanged()
+    assert_agrees(fun)
 
 
 def with_args(fun, *args):

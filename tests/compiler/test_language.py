@@ -401,6 +401,35 @@ def test_the_kernel_fails_just_where_python_raises(fun):
     assert function.slopes(TIMES, states(4)) is None
 
 
+@cases(
+    lambda z, x: z**2,
+    lambda z, x: z**3,
+    lambda z, x: z**5,
+    lambda z, x: z**-2,
+    lambda z, x: z + x,
+    lambda z, x: x - z,
+    lambda z, x: x * z,
+    lambda z, x: z / x,
+    lambda z, x: -z.conjugate(),
+)
+@pytest.mark.parametrize("kind", [complex, np.complex128])
+def test_zeros_keep_their_signs_for_branch_cuts(fun, kind):
+    def signs(t, y):
+        z = fun(kind(complex(y[0], y[1])), float(y[2]))
+        return [math.copysign(1, z.real), math.copysign(1, z.imag), 0]
+
+    axes = [*itertools.product([2.0, -2.0], [0.0, -0.0])]
+    points = [[*z[::step], x] for z in axes for step in (1, -1) for x in (3.0, -3.0)]
+    assert not any(outcomes(compiled(signs, 3), np.zeros(16), np.array(points).T))
+
+
+def test_round_goes_by_the_exact_decimal():
+    values = [0.125, 0.375, 2.675, 1.005, -0.285, 8.345, 0.015, 1e15 + 0.5, 1e307, 0.0]
+    function = compiled(lambda t, y: [round(t, 2)], 1)
+    slopes = function.slopes(np.array(values), np.zeros((1, len(values))))
+    assert slopes[0].tolist() == [round(x, 2) for x in values]
+
+
 def test_a_handled_exception_is_left_to_python():
     def fun(t, y):
         try:

@@ -20,6 +20,15 @@ def whole_power(base: Number, exponent: int) -> Number:
     return half * half * base if exponent % 2 else half * half
 
 
+def complex_power(base: Complex, exponent: int) -> Complex:
+    """Do the same in Python's and NumPy's order, which decides the signs of zeros."""
+    result = Complex(literal(1.0))
+    for bit in range(exponent.bit_length()):
+        base = base * base if bit else base
+        result = result * base if exponent >> bit & 1 else result
+    return result
+
+
 def half_power(base: Real, exponent: float) -> Real:
     """Raise to a multiple of 1/2, by products and a root."""
     whole, half = divmod(abs(exponent), 1)

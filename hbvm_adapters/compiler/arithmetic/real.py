@@ -135,7 +135,7 @@ class Complex:
         """Divide by Smith's method, which does not overflow needlessly."""
         a, b, c, d = self.re, self.im, other.re, other.im
         if type(d.ref) is int and d.ref == ZERO:
-            return Complex((a + b * d) / c, (b - a * d) / c)
+            return Complex((a + b * (d / c)) / c, (b - a * (d / c)) / c)
         wide = abs(c) >= abs(d)
         large, small = select(wide, c, d), select(wide, d, c)
         ratio = small / large

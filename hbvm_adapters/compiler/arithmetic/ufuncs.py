@@ -1,6 +1,7 @@
 """Arithmetic on data, with the types and the exceptions of NumPy and of Python."""
 
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, reduce
 from typing import Any
@@ -64,6 +65,8 @@ _ERRORS = (
     TypeError,
     ValueError,
 )
+# Whether Python leaves a real operand real beside a complex one. Cuts heed the zeros.
+_MIXES = sys.version_info >= (3, 14)
 _DIVISIONS = ("divide", "floor_divide", "remainder")
 
 
@@ -127,7 +130,10 @@ def _power(base: Traced, exponent: Any) -> Real | Complex | None:
         return formulas.half_power(base.re, exponent)
     if exponent % 1 or not exponent:
         return None
-    power = formulas.whole_power(base.complex(), int(abs(exponent)))
+    if base.python or not 0 < exponent <= 3:
+        power = formulas.complex_power(base.complex(), int(abs(exponent)))
+    else:
+        power = formulas.whole_power(base.complex(), int(exponent))
     return power.reciprocal() if exponent < 0 else power
 
 
@@ -197,6 +203,20 @@ def _is_python(operands: Sequence[Data]) -> bool | None:
     return False if False in flags else None if None in flags else True
 
 
+def _mixed(name: str, a: Traced, b: Traced | None = None) -> Complex | None:
+    """Combine a real and a complex number as Python does from 3.14 on."""
+    if b is None or (a.im is None) == (b.im is None):
+        return None
+    im = b.complex().im if a.im is None else a.im
+    if name in ("add", "subtract"):
+        negates = name == "subtract" and a.im is None
+        return Complex(formulas.REAL[name](a.re, b.re), -im if negates else im)
+    if name == "multiply" or (name == "divide" and b.im is None):
+        factor = a.re if a.im is None else b.re
+        return Complex(formulas.REAL[name](a.re, b.re), formulas.REAL[name](im, factor))
+    return None
+
+
 def operate(function: Callable, *operands: Data) -> Data:
     """Apply one of Python's `OPERATORS`."""
     if not any(type(x) is Traced for x in operands):
@@ -207,7 +227,9 @@ def operate(function: Callable, *operands: Data) -> Data:
         operands = base, float(last)
     elif name == "invert" and python is not False:
         raise Refusal("`~` on a truth of Python's gives an integer. Use `not`.")
-    result = _compute(function, name, operands)
+    mixes = python and _MIXES and any(dtype_of(x).kind == "c" for x in operands)
+    mixed = _mixed(name, *map(lift, operands)) if mixes else None
+    result = _compute(function, name, operands) if mixed is None else typed(mixed)
     result.python = python
     if name in _DIVISIONS and (python is not False or current().strict_division):
         if type(last) is Traced:

@@ -37,6 +37,7 @@ from .values import (
     MISSING,
     SCALARS,
     Array,
+    Builtin,
     Dict,
     Function,
     Instance,
@@ -325,6 +326,10 @@ def _of_object(owner: Object, name: str) -> Any:
 
 
 def _of_function(function: Function, name: str) -> Any:
+    if name == "__call__":
+        return function
+    if name == "__get__":
+        return Builtin(lambda owner, kind=None: _bound(function, owner, kind, name))
     if function.original is None:
         raise _lacking(name, function)
     if name in vars(FunctionType) and name != "__dict__":

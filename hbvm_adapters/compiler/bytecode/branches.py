@@ -94,6 +94,8 @@ class Trace:
         The calls in progress.
     failures : list of int
         Truths, each that the graph does not stand for the function.
+    effects : set of int
+        The truths of the branches that have effects.
     obstacles : list of Refusal
         Why a value is not known, by the detail of its "opaque" node.
     budget : int
@@ -117,6 +119,7 @@ class Trace:
         self.branch = Branch(ALWAYS, {}, self._bit, OUTSIDE_BIT)
         self.runs: list = []
         self.failures: list[int] = []
+        self.effects: set[int] = set()
         self.obstacles: list[Refusal] = []
         self.budget, self.reason = _MOST_INSTRUCTIONS, ""
         self.calls_unknown = self.has_skipped = self.is_seeded = False
@@ -153,6 +156,10 @@ class Trace:
         """Note a side effect, which is left out of the graph."""
         if not self.strict:
             self.approximate(reason)
+            condition: Condition | None = self.branch.condition
+            while condition and condition.holds not in self.effects:
+                self.effects.add(condition.holds)
+                condition = condition.parent
 
     def guess(self, refusal: Refusal) -> None:
         """Go on in the hope that something makes no difference, unless `strict`."""

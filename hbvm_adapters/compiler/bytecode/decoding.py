@@ -1,4 +1,4 @@
-"""Translate the bytecode of CPython 3.11 to 3.14 into one small set of instructions.
+"""Translate the bytecode of CPython 3.11 to 3.15 into one small set of instructions.
 
 An opcode that is not known here becomes a refusal, and so does all of a later version,
 whose opcodes may keep their names and change their meaning.
@@ -16,7 +16,9 @@ from typing import Any, NamedTuple
 from ..refusals import Refusal
 
 _VERSION = sys.version_info[:2]
-_LATEST = (3, 14)
+IS_KNOWN = sys.implementation.name == "cpython" and _VERSION <= (3, 15)
+# From 3.15 on, a loop keeps a position on the stack, above its iterator.
+_HAS_POSITION = _VERSION >= (3, 15)
 
 
 class Instruction(NamedTuple):
@@ -58,7 +60,7 @@ _SAME = (
     "BUILD_SLICE BUILD_STRING LIST_APPEND LIST_EXTEND MAP_ADD DICT_UPDATE SET_UPDATE "
     "UNPACK_SEQUENCE UNPACK_EX STORE_FAST DELETE_FAST LOAD_FAST LOAD_FAST_AND_CLEAR "
     "MAKE_CELL LOAD_DEREF STORE_DEREF BINARY_SUBSCR STORE_SUBSCR IS_OP CONTAINS_OP "
-    "UNARY_NOT TO_BOOL GET_ITER RETURN_VALUE YIELD_VALUE RAISE_VARARGS RERAISE "
+    "UNARY_NOT TO_BOOL RETURN_VALUE YIELD_VALUE RAISE_VARARGS RERAISE "
     "PUSH_EXC_INFO CHECK_EXC_MATCH PUSH_NULL LIST_TO_TUPLE BEFORE_WITH "
     "SET_FUNCTION_ATTRIBUTE DELETE_SUBSCR GET_LEN MATCH_SEQUENCE MATCH_MAPPING "
     "MATCH_KEYS MATCH_CLASS"
@@ -73,9 +75,10 @@ _PAIRS = {
 }
 _FIXED: dict[str, list[tuple]] = {
     **{name: [] for name in _IGNORED.split()},
-    **{name: [("pop", 1)] for name in ("POP_TOP", "POP_ITER", "POP_EXCEPT")},
+    **{name: [("pop", 1)] for name in ("POP_TOP", "POP_EXCEPT")},
+    **{name: [("pop", 1 + _HAS_POSITION)] for name in ("POP_ITER", "END_SEND")},
+    "GET_ITER": [("get_iter",), *[("push_null",)] * _HAS_POSITION],
     "GET_YIELD_FROM_ITER": [("get_iter",)],
-    "END_SEND": [("pop", 1)],
     "END_FOR": [("pop", 2 if _VERSION == (3, 12) else 1)],
     "RETURN_GENERATOR": [("push", None)],
     "WITH_EXCEPT_START": [("with_except_start", 5 if _VERSION >= (3, 14) else 4)],
@@ -91,7 +94,18 @@ _FIXED: dict[str, list[tuple]] = {
     "INTRINSIC_LIST_TO_TUPLE": [("list_to_tuple",)],
     "INTRINSIC_STOPITERATION_ERROR": [],
 }
-_COMMON_CONSTANTS = (AssertionError, NotImplementedError, tuple, all, any)
+# In place of `tuple`, `all`, `any`, `list` and `set` stands what no name is bound to.
+# So the calls are made as written, and not as the loops that Python inlines.
+_COMMON_CONSTANTS = (
+    AssertionError,
+    NotImplementedError,
+    *[...] * 5,
+    None,
+    "",
+    True,
+    False,
+    -1,
+)
 
 
 def _with_null(load: tuple) -> list[tuple]:
@@ -158,13 +172,14 @@ def _jump(op: dis.Instruction) -> list[tuple] | None:
     name = op.opname.replace("_FORWARD", "").replace("_BACKWARD", "")
     if name in ("JUMP", "JUMP_NO_INTERRUPT"):
         return [("jump", Jump(op.argval))]
-    if name == "SEND":  # of `yield from`, which is only ever sent None here
+    if name in ("FOR_ITER", "SEND"):  # of `yield from`, which is only sent None here
+        sends = name == "SEND"
+        leftovers = 2 + _HAS_POSITION if _VERSION >= (3, 12) else int(sends)
         return [
-            ("pop", 1),
-            ("for_iter", Jump(op.argval, leftovers=2 if _VERSION >= (3, 12) else 1)),
+            *[("pop", 1)] * (sends + _HAS_POSITION),
+            ("for_iter", Jump(op.argval, leftovers=leftovers)),
+            *[("push_null",), ("swap", 2)] * _HAS_POSITION,
         ]
-    if name == "FOR_ITER":
-        return [("for_iter", Jump(op.argval, leftovers=2 * (_VERSION >= (3, 12))))]
     jump = Jump(op.argval, "FALSE" not in name and "NOT" not in name)
     if name in ("POP_JUMP_IF_TRUE", "POP_JUMP_IF_FALSE"):
         return [("jump_if", jump)]
@@ -208,8 +223,6 @@ class Program:
     """
 
     def __init__(self, code: CodeType) -> None:
-        if sys.implementation.name != "cpython" or _VERSION > _LATEST:
-            raise Refusal("The bytecode of this version of Python is not known.")
         if code.co_flags & (inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR):
             raise Refusal("It is asynchronous.")
         cells = [name for name in code.co_cellvars if name not in code.co_varnames]

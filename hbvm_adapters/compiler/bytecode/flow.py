@@ -200,7 +200,9 @@ class Run:
         turns, before = self._turns.get(start, (0, 0))
         turns = turns + 1 if left > before else 0
         self._turns[start] = turns, left
-        is_for = self.program.instructions[start].name == "for_iter"
+        is_for = any(
+            x.name == "for_iter" for x in self.program.instructions[start:][:2]
+        )
         return turns >= (_MOST_FOR_TURNS if is_for else _MOST_WHILE_TURNS)
 
     def _merged(self, frames: list[Frame]) -> list[Frame]:

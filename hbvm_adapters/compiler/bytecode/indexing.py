@@ -215,9 +215,10 @@ def _from_sequence(items: Any, index: Any) -> Any:
         return List(item) if type(item) is list else item
     position = _position(index, len(items), True)
     kinds = set(map(type, items))
-    if kinds <= {float, int} or kinds == {np.float64}:
+    if kinds <= {float, int, np.float64}:
         entry = take(np.array(items), position)
-        entry.python, entry.vague = np.float64 not in kinds, len(kinds) > 1
+        entry.python = np.float64 not in kinds or (None if len(kinds) > 1 else False)
+        entry.vague = int in kinds and len(kinds) > 1
         return entry
     if len(items) > _MOST_CANDIDATES:
         raise TooLarge

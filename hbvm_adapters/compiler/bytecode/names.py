@@ -4,8 +4,10 @@ import sys
 from types import (
     BuiltinFunctionType,
     FunctionType,
+    GenericAlias,
     MethodDescriptorType,
     ModuleType,
+    UnionType,
     WrapperDescriptorType,
 )
 from typing import Any
@@ -116,5 +118,5 @@ def is_inert(value: Any) -> bool:
 
 def is_record(kind: type) -> bool:
     """Tell whether a class is one of tables, dates or exact numbers, which are data."""
-    arrays = np.ndarray, np.recarray, np.void, np.record
-    return package_of(kind) in _RECORDS or kind in arrays
+    others = np.ndarray, np.recarray, np.void, np.record, GenericAlias, UnionType
+    return package_of(kind) in _RECORDS or kind in others

@@ -25,7 +25,7 @@ from ..arithmetic.traced import (
     settled,
 )
 from ..graph.nodes import ZERO
-from ..refusals import Aliased, Raised, Refusal, Stop
+from ..refusals import Aliased, Raised, Refusal, Stop, gap
 from .branches import OUTSIDE_BIT, call, current
 from .names import DESCRIPTORS, is_inert, is_library, is_record
 
@@ -446,7 +446,9 @@ def plain(value: Any) -> Any:
     if kind is Array:
         if value.dtype.kind != "O":
             return value.read()
-        data = as_data(plain(tuple(value.read().flat)))
+        if not all(isinstance(x, SCALARS) for x in value.read().flat):
+            raise gap("It computes with an array of objects.")
+        data = as_data(tuple(value.read().flat))
         current().approximate("It computes with an array of objects.")
         return data[np.arange(value.where.size).reshape(value.where.shape)]
     if kind is List:

@@ -24,6 +24,7 @@ from ..arithmetic.ufuncs import add, divide, multiply, really, subtract
 from ..bytecode.branches import call, current
 from ..bytecode.indexing import get_item, set_item
 from ..bytecode.iteration import Stream, items_of, stream
+from ..bytecode.operators import store
 from ..bytecode.values import (
     CONSTANTS,
     END,
@@ -342,8 +343,9 @@ def _fill_diagonal(a: Array, val: Any) -> None:
 
 
 @numpy()
-def _copyto(dst: Array, src: Any) -> None:
-    call(np.positive, src, out=dst)
+def _copyto(dst: Array, src: Any, where: Any = True) -> None:
+    source = src if where is True else call(np.where, where, src, dst)
+    store(dst, data_of(source))
 
 
 @on_values("numpy", "astype")

@@ -268,7 +268,7 @@ def _isinstance(value: Any, kinds: Any) -> Any:
         current().outside.log.read("identity", kinds.value, watch=False)
         kinds = kinds.value
     hook = member(type(kinds), "__instancecheck__")
-    if not (is_library(hook) or is_jax(hook)):
+    if not (hook is MISSING or is_library(hook) or is_jax(hook)):
         return call(current().outside.wrap(hook), kinds, value)
     if getattr(kinds, "_is_protocol", False):
         current().approximate("It tests for a protocol by the class alone.")

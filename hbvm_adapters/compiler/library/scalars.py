@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arithmetic import formulas
-from ..arithmetic.real import Complex, Real, fail_where, libm, node
+from ..arithmetic.real import Complex, Real, fail_where, libm, node, select
 from ..arithmetic.traced import (
     BOOL,
     COMPLEX,
@@ -41,9 +41,6 @@ from ..bytecode.values import (
 )
 from ..refusals import Raised, Refusal
 from .registry import ON_DATA, ON_VALUES, on_data, on_values
-
-# Python rounds the exact decimal, and NumPy a product. They differ this near a tie.
-_TIE = 1e-6
 
 
 def _number(value: Data, dtype: np.dtype = FLOAT) -> Data:
@@ -92,12 +89,24 @@ def _round(number: Any, ndigits: Any = None) -> Any:
         return _number(ufunc("rint", _number(number)), INT)
     if number.dtype != FLOAT or type(ndigits) is not int or not 0 <= ndigits <= 15:
         raise Refusal("`round` is compiled only for floats, and up to 15 digits.")
-    scaled = number.re * 10.0**ndigits
+    x, scale = number.re, 10.0**ndigits
+    scaled = x * scale
     nearest = node("rint", scaled)
-    fail_where(
-        (abs(abs(scaled - nearest) - 0.5) < _TIE) | (abs(scaled) > 2.0**52 * _TIE)
-    )
-    return Traced(nearest / 10.0**ndigits, None, FLOAT, number.python, number.vague)
+    if number.python is not False:
+        # Python goes by the exact decimal, so the product's error decides a tie.
+        (a, b), (c, d) = _halves(x), _halves(scale)
+        error = ((a * c - scaled) + a * d + b * c) + b * d
+        is_tie = abs(scaled - nearest).equals(0.5) & error.differs(0)
+        nearest = select(is_tie, scaled + node("copysign", 0.5, error), nearest)
+    rounded = select(abs(scaled) < 2.0**53, nearest / scale, x)
+    return Traced(rounded, None, FLOAT, number.python, number.vague)
+
+
+def _halves(x: Any) -> tuple:
+    """Split a double by Veltkamp's method, into two whose products are exact."""
+    spread = x * (2.0**27 + 1)
+    high = spread - (spread - x)
+    return high, x - high
 
 
 def _checked(function: Callable, dtype: np.dtype, *args: Data) -> Traced:

@@ -1,12 +1,18 @@
-"""What is refused, what ``jit=True`` drops, and that no object ever changes."""
+"""Effects, memory and noise: what is left out, and that no object ever changes."""
 
 import collections
+import datetime
 import io
+import itertools
+import json
 import logging
 import math
+import queue
 import random
+import runpy
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from types import SimpleNamespace
@@ -17,9 +23,15 @@ import scipy.integrate
 import scipy.linalg
 import scipy.sparse
 import scipy.special
+from scipy.integrate import solve_ivp
+from tqdm import tqdm
 
+from hbvm_adapters import HBVM
 from hbvm_adapters.compiler import Untraceable
+from hbvm_adapters.compiler.bytecode import decoding
+from hbvm_adapters.compiler.function import warn_of_version
 
+from .. import models
 from .helpers import TIMES, assert_agrees, cases, compiled, states
 
 COUNT = 0
@@ -114,6 +126,115 @@ def test_a_functions_own_writes_are_not_changes(name):
     function = compiled(effects()[2][name], insist=True)
     function.original(0.0, np.ones(4))
     assert function.unchanged()
+
+
+def plain_dosing(t, y):
+    return np.where(y > 1, 0, 100.0 * (8 < t % 24 < 8.1)) - 0.1 * y
+
+
+def noisy():  # noqa: C901
+    """Return effects that the tracer cannot follow, on objects of their own."""
+    box = SimpleNamespace(
+        rows=[], table={}, calls=collections.Counter(), n=0, trace=np.zeros((999, 4)),
+        times=np.zeros(0), seen=set(), ticks=itertools.count(), text="", peak=0.0,
+        lock=threading.Lock(), queue=queue.Queue(), bar=tqdm(file=io.StringIO()),
+    )  # fmt: skip
+    log = logging.getLogger("model")
+
+    def records(t, y):
+        box.rows += [{"t": t, "y": y.tolist(), "mode": "up" if y[0] > 0 else "down"}]
+        box.table[round(t, 3)] = y.copy()
+        box.seen.add(int(t))
+
+    def counts(t, y):
+        box.calls["f"] += 1
+        if next(box.ticks) % 7 == 0 or len(box.rows) > 3:
+            box.n += 1
+
+    def fills(t, y):
+        box.trace[box.n] = y
+        box.n += 1
+        box.times = np.append(box.times, t)
+        box.peak = max(box.peak, *y)
+
+    def formats(t, y):
+        box.text += f"{t:.2f} {y!r}" + ", ".join(map(str, y)) + "%g" % t  # noqa: UP031
+        if log.isEnabledFor(logging.DEBUG):
+            log.debug("%s at %s", json.dumps(list(y)), datetime.datetime.now())
+
+    def diagnoses(t, y):
+        values, _ = np.linalg.eigh(np.outer(y, y))
+        for value in values[values > 1]:
+            box.rows.append(value + scipy.integrate.quad(math.sin, 0, t)[0])
+
+    def shares(t, y):
+        with box.lock:
+            box.queue.put(y)
+        box.bar.update(t - box.bar.n)
+
+    def draws(t, y):
+        if random.random() < 0.5 and y[0] > 0:
+            box.rows.append(time.perf_counter())
+
+    functions = records, counts, fills, formats, diagnoses, shares, draws
+    return {f.__name__: f for f in functions}
+
+
+def with_effect(effect):
+    def fun(t, y):
+        effect(t, y)
+        return plain_dosing(t, y)
+
+    return fun
+
+
+@pytest.mark.parametrize("name", noisy())
+def test_an_effect_leaves_the_graph_and_the_guard_alone(name):
+    def called_once():
+        fun = with_effect(noisy()[name])
+        fun(0.0, np.ones(4))
+        return fun
+
+    twin, function = compiled(plain_dosing), assert_agrees(called_once())
+    assert twin.exact and not function.exact and function.unchanged()
+    graphs = (x.kernel.graph for x in (twin, function))
+    first, second = (sorted(x.op for x in g.needed(g.outputs)) for g in graphs)
+    assert first == second
+    again = compiled(called_once())
+    assert again.kernel.numbers is function.kernel.numbers
+
+
+def test_what_unknown_code_changes_is_soon_not_watched():
+    box = SimpleNamespace(calls=0)
+    count = models.hidden(lambda t: setattr(box, "calls", box.calls + 1))
+
+    def fun(t, y):
+        count(t)
+        print(box.calls)
+        return -y
+
+    assert not assert_agrees(fun).unchanged()
+    assert assert_agrees(fun).unchanged()
+
+
+def test_a_refusal_shows_the_line_in_a_package_and_the_users_call(tmp_path):
+    source = tmp_path / "site-packages" / "roots.py"
+    source.parent.mkdir()
+    source.write_text("def root(y):\n    return y[: int(y[0])].sum()\n")
+    root = runpy.run_path(str(source))["root"]
+    with pytest.raises(Untraceable) as caught:
+        compiled(lambda t, y: y * root(y))
+    lines = str(caught.value).splitlines()
+    assert __file__ in lines[1] and "y * root(y)" in lines[2]
+    assert 'roots.py", line 2' in lines[3] and "y[: int(y[0])]" in lines[4]
+
+
+def test_an_unknown_version_of_python_warns_once(monkeypatch):
+    monkeypatch.setattr(decoding, "IS_KNOWN", False)
+    warn_of_version.cache_clear()
+    with pytest.warns(UserWarning, match="slow") as caught:
+        ends = [solve_ivp(lambda t, y: -y, (0, 1), [1.0], HBVM).y[0, -1] for _ in "ab"]
+    assert len(caught) == 1 and ends == pytest.approx([math.exp(-1)] * 2)
 
 
 class Controller:
