@@ -18,7 +18,7 @@ from .equation import Equation
 from .error import Samples, local_error, make_checks, reach, sample
 from .iterations import Factorization
 from .method import Method
-from .noise import slope_noise
+from .noise import passed_on, slope_noise
 from .partition import Partition, confirmed, find_partition
 from .prepare import extrapolated
 from .sizes import bend, magnitude, precision
@@ -34,9 +34,9 @@ _FEW_SPACINGS = 5.0
 # A fifth of a step of this many rounds to none.
 _SHORTEST = 2.5
 # No jump is located here, and one must not pass for noise. It cannot be in two places.
-_NOISE_PLACES = 0.3, 0.7
+_PLACES = 0.3, 0.7
 # The lesser of two small samples is seldom below the noise by more than this factor.
-_NOISE_MARGIN = 4.0
+_MARGIN = 4.0
 
 
 class Ending:
@@ -259,17 +259,30 @@ def _error(
     Noise in the slope does not count, since no step size would cure it.
     """
     xp, gamma, degree = ops.xp, tried.solution.gamma, plan.degree
-    noise = slope_noise(ops, equation, span, gamma, tried.error_filter, _NOISE_PLACES)
-    noise = _NOISE_MARGIN * noise
-    error, _ = local_error(ops, make_checks(plan.method), tried, samples, noise)
-    if degree < plan.method.s:
+    eps, (coefficients, scale, *_) = precision(gamma.dtype)[0], tried.sizes
+
+    def estimate(noise: Array | None) -> Array:
+        error, _ = local_error(ops, make_checks(plan.method), tried, samples, noise)
+        if degree == plan.method.s:
+            return error
         dropped = gamma[:, degree : degree + 2]
         if tried.error_filter is not None:
             dropped = tried.error_filter(dropped)
-        dropped = ops.largest_by_row(abs(dropped)) - noise
-        error = xp.maximum(error, reach(degree) * dropped)
-    least = 0.5 * precision(gamma.dtype)[0] * ops.total(tried.sizes.coefficients)
-    return xp.maximum(error, least)
+        dropped = ops.largest_by_row(abs(dropped)) - (0.0 if noise is None else noise)
+        return xp.maximum(error, reach(degree) * dropped)
+
+    def second_look() -> Array:
+        noise = slope_noise(ops, equation, span, gamma, tried.error_filter, _PLACES)
+        return estimate(_MARGIN * passed_on(ops, noise, scale))
+
+    # Unlike the error of a smooth solution, noise is not below the last coefficients.
+    first, last = (
+        estimate(None),
+        ops.total(coefficients[:, max(degree - 2, 0) : degree]),
+    )
+    flat = ops.largest(first - 0.5 * reach(degree) * last - 8 * eps * scale) > 0
+    error = ops.branch(flat, second_look, lambda: first)
+    return xp.maximum(error, 0.5 * eps * ops.total(coefficients))
 
 
 def _verdict(

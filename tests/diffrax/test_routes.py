@@ -41,6 +41,11 @@ def test_which_route_a_field_takes(caplog):
     assert "matrix products" in caplog.text and "`sort`" in caplog.text
 
 
+def test_integers_that_a_double_cannot_hold_are_left_to_xla():
+    nanoseconds = np.array([2**60 + 1, 2**60])
+    assert not is_native(lambda t, y, a: (a[0] - a[1]).astype(float), 0.0, nanoseconds)
+
+
 def test_xla_takes_the_steps_if_there_is_no_llvm(monkeypatch):
     def refuse():
         raise machine.Unavailable("no LLVM")

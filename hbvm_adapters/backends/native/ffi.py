@@ -50,7 +50,7 @@ class Handler:
 
     All buffers hold doubles. The result has the shape ``(*batch, size)``, and each
     operand either the same `batch` or none. The first operands, end to end, are the
-    program's vector of inputs, and the rest are the numbers of its kernel.
+    program's vector of inputs, and the rest are its kernel's numbers after 0 and 1.
 
     Parameters
     ----------
@@ -145,7 +145,11 @@ class _Writer(Function):
 
     def _execute(self) -> None:
         callee, *matrices = self._shared
-        own = [sum(self._inputs), sum(self._numbers), callee.kernel.scratch.size]
+        own = [
+            sum(self._inputs),
+            callee.kernel.numbers.size,
+            callee.kernel.scratch.size,
+        ]
         own += [self._program.work_size(self._n), len(self._shared), callee.array.size]
         # Few steps touch the matrices. Apart from them, the rest can stay on the heap.
         groups = own, [matrix.array.size for matrix in matrices]
@@ -188,9 +192,11 @@ class _Writer(Function):
             self._set(table, 8 * j, f"ptr {at}")
         self._set(callee, 8 * NUMBERS, f"ptr {numbers}")
         self._set(callee, 8 * SCRATCH, f"ptr {scratch}")
+        self._set(numbers, 0, "<2 x double> <double 0.0, double 1.0>")
+        starts = (inputs, self._inputs), (self.offset(numbers, 2), self._numbers)
         places = [
             (self.offset(base, sum(sizes[:j])), size)
-            for base, sizes in ((inputs, self._inputs), (numbers, self._numbers))
+            for base, sizes in starts
             for j, size in enumerate(sizes)
         ]
         operands = self._field("%frame", _OPERANDS)

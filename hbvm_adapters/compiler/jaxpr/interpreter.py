@@ -9,27 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from ..graph.nodes import TooLarge
+from ..graph.nodes import ONE, TooLarge
 from . import arrays, elementwise, indexing, linalg
-from .values import (
-    Complex,
-    NoRule,
-    Real,
-    Simplifier,
-    Value,
-    broadcast,
-    is_known,
-    stack,
-)
+from .values import Complex, NoRule, Real, Simplifier, Value, broadcast, is_known, stack
 
 # Each takes some 50 µs. A longer loop is better left a loop, in JAX.
 _MOST_EQUATIONS = 10_000
 _LARGEST_INTEGER = 2**53
+_NUMBERS = Real, Complex
 _TYPES = {np.dtype(code) for code in "?bBhHiIlqfdFD"}
 
 _ROUNDED = elementwise.ROUNDED | arrays.ROUNDED | indexing.ROUNDED
 # Products of integers may be too large for a double.
 _INEXACT = arrays.INEXACT | indexing.INEXACT | linalg.INEXACT
+# These would show that an argument, such as a time in nanoseconds, has lost digits.
+_CANCELLING = {"sub", "rem"}
 _LOGICAL = elementwise.LOGICAL | arrays.LOGICAL
 RULES: dict[str, Any] = (
     elementwise.EXACT | arrays.EXACT | indexing.EXACT | _ROUNDED | _INEXACT | _LOGICAL
@@ -41,10 +35,8 @@ _IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "name", "pvary"}
 _IDENTITIES |= {"device_put", "sharding_constraint", "reshard"}
 _IDENTITIES |= {"nonbatchable", "nondifferentiable", "nondifferentiable_backward"}
 # The parameter that holds the jaxpr. Derivative rules are not the graph's concern.
-_CALLS = dict.fromkeys(["jit", "remat2"], "jaxpr")
-_CALLS |= dict.fromkeys(
-    ["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
-)
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+_CALLS |= {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 class _Opaque(NamedTuple):
@@ -73,22 +65,24 @@ def translate(
     if jaxpr.effects:
         raise NoRule("an effect, such as a callback")
 
-    def value(given: Any, variable: Any) -> Any:
+    def value(given: Any, aval: Any) -> Any:
         if not callable(given):
             return _constant(given)
-        dtype, shape = variable.aval.dtype, variable.aval.shape
-        if dtype not in _TYPES:
-            raise NoRule(f"an argument of type {dtype}")
-        if dtype.kind != "c":
-            return Real(given(variable.aval.size).reshape(shape), builder)
-        both = given(2 * variable.aval.size).reshape(2, *shape)
-        return Complex(*(Real(refs, builder) for refs in both))
+        if aval.dtype not in _TYPES:
+            raise NoRule(f"an argument of type {aval.dtype}")
+        count = 1 + (aval.dtype.kind == "c")
+        refs = given(count * aval.size).reshape(count, *aval.shape)
+        first, *second = (Real(part, builder) for part in refs)
+        return Complex(first, *second) if second else first
 
-    pairs = zip([*constants, *inputs], [*jaxpr.constvars, *jaxpr.invars], strict=True)
-    (result,) = _Interpreter().walk(jaxpr, [value(*pair) for pair in pairs])
-    if type(result) is not Real:
-        raise NoRule("a result that is not a real number")
-    return np.array(result.refs(builder))
+    avals = (variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars))
+    values = list(map(value, [*constants, *inputs], avals))
+    try:
+        (result,) = _Interpreter().walk(jaxpr, values)
+        return np.array(result.refs(builder))
+    except (AttributeError, LookupError, NameError, TypeError, ValueError) as error:
+        # A later JAX may give a primitive other parameters, and can still run it.
+        raise NoRule(f"a primitive in an unknown form ({error})") from error
 
 
 def _constant(array: Any) -> Any:
@@ -161,15 +155,16 @@ class _Interpreter:
         with jax.ensure_compile_time_eval():
             given = (jnp.asarray(_array(*x)) for x in zip(operands, avals, strict=True))
             results = primitive.bind(*given, **options)
-        return list(
-            map(_constant, results if primitive.multiple_results else [results])
-        )
+        results = results if primitive.multiple_results else [results]
+        return list(map(_constant, results))
 
 
 def _is_constant(value: Any) -> bool:
-    return type(value) is _Opaque or (
-        type(value) in (Real, Complex) and is_known(value)
-    )
+    return is_known(value) if type(value) in _NUMBERS else type(value) is _Opaque
+
+
+def _is_argument(value: Real) -> bool:
+    return value.builder is not None and bool((value.data < ONE).any())
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -185,11 +180,7 @@ def _needed(jaxpr: Any) -> list[Any]:
 def _by_rule(equation: Any, operands: list[Any]) -> list[Any]:
     name, avals = equation.primitive.name, [x.aval for x in equation.outvars]
     dtype, shape = avals[0].dtype, avals[0].shape
-    kinds = (
-        (Real, Complex, elementwise.Bits)
-        if name.startswith("shift")
-        else (Real, Complex)
-    )
+    kinds = (*_NUMBERS, elementwise.Bits) if name.startswith("shift") else _NUMBERS
     if name not in RULES:
         raise NoRule(f"the primitive `{name}`")
     if (
@@ -197,6 +188,11 @@ def _by_rule(equation: Any, operands: list[Any]) -> list[Any]:
         or any(type(x) not in kinds for x in operands)
         or (name in _INEXACT and dtype.kind not in "fc")
         or (name in _LOGICAL and dtype.kind != "b")
+        or (
+            name in _CANCELLING
+            and dtype == "int64"
+            and any(map(_is_argument, operands))
+        )
     ):
         raise NoRule(f"the primitive `{name}` on values of this type")
     source = equation.invars[0].aval.dtype if operands else None
@@ -206,7 +202,7 @@ def _by_rule(equation: Any, operands: list[Any]) -> list[Any]:
         return [results]
 
     def finished(x: Value, aval: Any) -> Value:
-        x = x if type(x) in (Real, Complex) else Real(x)
+        x = x if type(x) in _NUMBERS else Real(x)
         if aval.dtype.kind == "c" and type(x) is Real:
             x = Complex(x, 0.0)
         if name in _ROUNDED or name in _INEXACT:
@@ -220,7 +216,7 @@ _Call = Callable[[Any, Sequence[Any]], list[Any]]
 
 
 def _numeric(values: Sequence[Any]) -> Sequence[Value]:
-    if any(type(x) not in (Real, Complex) for x in values):
+    if any(type(x) not in _NUMBERS for x in values):
         raise NoRule("a loop or a branch over values of this type")
     return values
 
@@ -253,11 +249,10 @@ def _scan(call: _Call, equation: Any, operands: list[Any]) -> list[Any]:
     whole = unchanged(equation.invars, body.in_avals)
     count = unchanged(equation.outvars, body.out_avals)
     fixed, carried = operands[: whole - count], operands[whole - count : whole]
+    scanned = _numeric(operands[whole:])
     order, rows = -1 if equation.params["reverse"] else 1, []
     for i in range(length)[::order]:
-        results = call(
-            body, [*fixed, *carried, *(x[i] for x in _numeric(operands[whole:]))]
-        )
+        results = call(body, [*fixed, *carried, *(x[i] for x in scanned)])
         carried = results[:count]
         rows.append(_numeric(results[count:]))
     return [*carried, *(stack(list(x)) for x in zip(*rows[::order], strict=True))]

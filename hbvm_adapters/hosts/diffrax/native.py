@@ -41,13 +41,12 @@ _handlers: dict[str, Handler] = {}
 class Target(NamedTuple):
     """A handler that XLA knows by `name`.
 
-    Its operands are the leaves of a `Step`, and then the numbers of its kernel:
-    `first`, the arrays that the field reads, and `last`.
+    Its operands are the leaves of a `Step`, the arrays that the field reads, and the
+    `constants` of its kernel.
     """
 
     name: str
-    first: np.ndarray
-    last: np.ndarray
+    constants: np.ndarray
 
 
 class _Given(NamedTuple):
@@ -119,7 +118,7 @@ def target(plan: Plan, field: slope.Program) -> Target | None:
 
 def _target(plan: Plan, field: slope.Program, n: int) -> Target:
     builder, sizes = Simplifier(n), []
-    first = np.array(builder.numbers)
+    first = len(builder.numbers)
 
     def read(count: int) -> np.ndarray:
         sizes.append(count)
@@ -135,7 +134,8 @@ def _target(plan: Plan, field: slope.Program, n: int) -> Target:
     if sum(map(np.size, products)) > _MOST_PRODUCTS + _PRODUCTS_PER_UNKNOWN * n:
         raise NoRule("large matrix products")
     code = code_for(graph, structure)
-    last = np.array(builder.numbers[len(first) + sum(sizes) :])
+    numbers = np.array(builder.numbers)
+    own = numbers[first + sum(sizes) :]
 
     # The name says all that the code does. An executable from JAX's persistent cache
     # thus finds the handler that this process has built for it, and no other.
@@ -146,13 +146,11 @@ def _target(plan: Plan, field: slope.Program, n: int) -> Target:
         handler = _handlers[name] = Handler(
             _program(plan, large, machine.processor()),
             n,
-            trees.leaves(
-                _given(plan, large, Kernel(code, np.array(builder.numbers)), n)
-            ),
+            trees.leaves(_given(plan, large, Kernel(code, numbers), n)),
             [1, 1, 1, length(n, plan.method.s), n],
-            [len(first), *sizes, len(last)],
+            [*sizes, len(own)],
         )
         pointer = jax.ffi.pycapsule(ctypes.c_void_p(handler.address))
         jax.ffi.register_ffi_target(name, pointer, platform="cpu")
         jax.ffi.register_ffi_target_as_batch_partitionable(name)
-    return Target(name, first, last)
+    return Target(name, own)

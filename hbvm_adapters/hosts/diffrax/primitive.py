@@ -38,8 +38,7 @@ def _compiled(operands: tuple, **options: Any) -> Array:
 
 @_call.def_abstract_eval
 def _result_type(*operands: Any, size: int, **_: Any) -> Any:
-    # The batch is sharded as the operands that differ between its members are.
-    like = max(operands, key=lambda x: (x.ndim, sum(map(bool, x.sharding.spec))))
+    like = max(operands, key=lambda x: x.ndim)
     return like.update(shape=(*like.shape[:-1], size), weak_type=False)
 
 

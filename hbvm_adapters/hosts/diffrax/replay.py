@@ -3,7 +3,8 @@
 A reverse derivative recomputes steps from checkpoints, in code that XLA may round
 differently. If that moves a step, the derivative is that of steps which do not join up.
 `coarsened` keeps last bits from moving a step, and `checked` turns the derivative into
-NaN if they have done so all the same. `pinned` only makes that rarer.
+NaN if they have done so all the same. `pinned` only makes that rarer. A step in
+machine code needs no pin, but the controller around it is still XLA's.
 """
 
 from typing import Any

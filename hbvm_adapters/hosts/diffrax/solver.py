@@ -48,7 +48,8 @@ class HBVM(
     An implicit Runge-Kutta method of order ``2 * s`` that conserves the energy of a
     Hamiltonian system, and is A-stable. It takes an `ODETerm`, or a `MultiTerm` of
     them. Derivatives come from the implicit function theorem, and work with all of
-    diffrax's adjoints.
+    diffrax's adjoints. On a CPU and in double precision, a step is one call of machine
+    code, for most vector fields.
 
     Parameters
     ----------

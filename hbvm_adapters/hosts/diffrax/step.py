@@ -6,7 +6,7 @@ XLA's own kernels. Derivatives are attached to its result afterwards, the same f
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -35,16 +35,6 @@ _FAILURES = {
     Ending.NOT_FINITE: RESULTS.nonfinite,
     Ending.TOO_SMALL: RESULTS.dt_min_reached,
 }
-
-
-class Result(NamedTuple):
-    """The end of a step, its error and its coefficients, and what diffrax needs."""
-
-    y: Array
-    error: Array
-    gamma: Array
-    state: State
-    result: RESULTS
 
 
 class TermEquation(eqx.Module, Equation):
@@ -78,8 +68,8 @@ def first_state(equation: TermEquation, s: int) -> State:
 @eqx.filter_jit
 def advance(
     plan: Plan, equation: TermEquation, given: State, made_jump: Scalar
-) -> Result:
-    """Take one step. If it fails, the state stays as it was."""
+) -> tuple[Array, Array, Array, State, RESULTS]:
+    """Take one step; return its end, error and coefficients, and how it has gone."""
     plain, old, replayed = lax.stop_gradient((equation, given.vector, given.replayed))
     inputs = plain, old, jnp.asarray(made_jump)
     if (target := native.target(plan, equation.slope.program)) is not None:
@@ -89,13 +79,13 @@ def advance(
     else:
         new, y1 = _in_xla(plan, replayed, *inputs)
     memory = unpacked(new, given.s)
-    y1, gamma = _solution(equation, y1, memory.gamma, old, new, plan=plan)
+    y1, gamma = _solution(equation, (y1, memory.gamma, old, new), plan=plan)
     y1, mark = replay.checked(y1, given.mark, replay.mark(equation.t1), memory.h)
     result: Any = RESULTS.successful
     for ending, failure in _FAILURES.items():
         result = RESULTS.where(memory.ending == ending, failure, result)
     state = State(new, replayed, mark, given.s)
-    return Result(y1, replay.coarsened(memory.error), gamma, state, result)
+    return y1, replay.coarsened(memory.error), gamma, state, result
 
 
 def _takes_turns(equation: TermEquation) -> bool:
@@ -126,7 +116,7 @@ def _natively(
 ) -> tuple[Array, Array]:
     """Do the same as `_in_xla`, in one foreign call."""
     step = [equation.t0, equation.t1, made_jump, old, equation.y]
-    numbers = [target.first, *equation.slope.arrays, *equation.control, target.last]
+    numbers = [*equation.slope.arrays, *equation.control, target.constants]
     operands = [_doubles(x) for x in (*step, *numbers)]
     size = sum(x.size for x in operands[: len(step)])
     portable = partial(_portably, plan, equation.slope.program)
@@ -135,10 +125,8 @@ def _natively(
 
 
 def _doubles(x: Array) -> Array:
-    x = jnp.ravel(x)
-    return (jnp.concatenate([x.real, x.imag]) if jnp.iscomplexobj(x) else x).astype(
-        float
-    )
+    parts = jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x
+    return parts.ravel().astype(float)
 
 
 def _portably(plan: Plan, program: Program, *operands: Array) -> Array:
@@ -149,39 +137,32 @@ def _portably(plan: Plan, program: Program, *operands: Array) -> Array:
         x = lax.complex(*x.reshape(2, -1)) if dtype.kind == "c" else x
         return x.reshape(shape).astype(dtype)
 
-    t0, t1, jump, old, y, _, *numbers, _ = operands
+    t0, t1, jump, old, y, *numbers, _ = operands
     pairs = zip(program.jaxpr.constvars, program.fixed, strict=True)
     variables = [variable for variable, fixed in pairs if fixed is None]
     values = list(map(restored, numbers, variables + program.jaxpr.invars[2:]))
     slope, control = Slope(values[: len(variables)], program), values[len(variables) :]
     equation = TermEquation(slope, t0[0], t1[0], control, y)
-    return jnp.concatenate(
-        [t0, t1, jump, *_in_xla(plan, 0, equation, old, jump[0] != 0)]
-    )
+    new, y1 = _in_xla(plan, 0, equation, old, jump[0] != 0)
+    return jnp.concatenate([t0, t1, jump, new, y1])
 
 
 @eqx.filter_custom_jvp
-def _solution(
-    equation: TermEquation,
-    y1: Array,
-    gamma: Array,
-    old: Array,
-    new: Array,
-    *,
-    plan: Plan,
-) -> tuple[Array, Array]:
-    """Return `y1` and `gamma`, as functions of the `equation` that they solve."""
-    return y1, gamma
+def _solution(equation: TermEquation, found: tuple, *, plan: Plan) -> tuple:
+    """Return a step's end and coefficients, as functions of its `equation`.
+
+    They are the first of what was `found`; the state's old and new vectors follow.
+    """
+    return found[:2]
 
 
 @_solution.def_jvp
-def _solution_jvp(
-    primals: tuple, tangents: tuple, *, plan: Plan
-) -> tuple[tuple, tuple]:
-    equation, y1, gamma, *vectors = primals
+def _solution_jvp(primals: tuple, tangents: tuple, *, plan: Plan) -> tuple:
+    equation, (y1, gamma, *vectors) = primals
     old, new = (unpacked(vector, plan.method.s) for vector in vectors)
-    solver = single.make_solver(
-        plan, old, new.partition, jnp.where(new.solved, new.h, 0)
+    h = jnp.where(new.solved, new.h, 0)
+    solver = single.make_solver(plan, old, new.partition, h)._replace(
+        stiff=new.implicit
     )
 
     def solved(equation: TermEquation) -> tuple[Array, Array]:
@@ -191,8 +172,8 @@ def _solution_jvp(
             t1=jnp.where(new.solved, equation.t1, equation.t0),
             control=[jnp.where(new.solved, x, 0) for x in equation.control],
         )
-        span, used = single.unit_span(equation.y), solver._replace(stiff=new.implicit)
-        moving = attach(plan.method, safe, span, used, old.dither, gamma)
+        span = single.unit_span(equation.y)
+        moving = attach(plan.method, safe, span, solver, old.dither, gamma)
         end = equation.y + moving[:, 0]
         return y1 + (end - lax.stop_gradient(end)), moving
 
