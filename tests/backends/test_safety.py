@@ -41,7 +41,7 @@ def test_a_state_that_is_reshaped_in_place_does_no_harm():
 
 
 def test_an_impulse_or_a_history_of_another_length_is_refused():
-    with pytest.raises(ValueError, match="shape"):
+    with pytest.raises(ValueError, match="`impulses"):
         impulses = [(1, lambda t, y: np.ones(2000))]
         solve_dde(lambda t, y, z: -z[0], (0, 3), [1, 1], [1], impulses=impulses)
     history = hidden(lambda t: np.ones(2000 if -0.8 < t < -0.2 else 2))
