@@ -13,9 +13,9 @@ from .arithmetic.traced import COMPLEX, FLOAT, Traced, cast, lift
 from .bytecode.branches import current
 from .bytecode.values import Array, Builtin, data_of
 from .graph.calculus import Rewriter, operands_of
+from .graph.derived import Derived
 from .graph.kernel import Code, Kernel
 from .graph.nodes import ONE, SLOPE, TIME, VALUE, Graph, Lookup, Node, Ref
-from .graph.switches import Derived
 from .refusals import Refusal
 
 # In Python a read costs as much as interpreting this many instructions, in every call,

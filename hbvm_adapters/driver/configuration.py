@@ -1,6 +1,7 @@
 """The settings and the policy of the loop, from the options and the run so far."""
 
 import math
+import sys
 
 from ..backends import Array
 from ..engine.control import default_degree, phase_aim
@@ -47,6 +48,8 @@ class Configuration:
         self._short_step, self._next_look = 0.0, _WAIT
         # Dense corners in a row, and the steps at the tolerance: left, and next time.
         self._corners, self._loose_steps, self._patience = 0, 0, _WAIT
+        if (switches := problem.model.switches) and switches.rough and options.conserve:
+            self._loose_steps = sys.maxsize
         self._warned = False
         iteration = options.iteration
         copies = _BLENDED_COPIES + options.scheme.s * (iteration == "newton")
@@ -62,7 +65,7 @@ class Configuration:
 
     def steps_unwatched(self, state: State, limits: Limits) -> float:
         """Tell how many steps may be taken before the supervisor must see them."""
-        if self._problem.sliding is not None:
+        if (switches := self._problem.model.switches) and switches.may_be_ambiguous:
             return 1
         if waiting := max(self._loose_steps, self._nodes.steps_left):
             return waiting
@@ -195,7 +198,8 @@ class Configuration:
         exact = options.conserve and not (options.damping is True or self._loose_steps)
         # The end of a stiff step, or of one of low degree, is no better than the rest.
         throughout = exact and (method.damped or self._degree is not None)
-        in_time, in_state = (False, False) if fixed else self._problem.switch_kinds()
+        # A step that slides cannot be refined later, when its modes are forgotten.
+        throughout |= exact and options.round_off and self._problem.model.sliding
         return Settings(
             method,
             iteration,
@@ -205,22 +209,21 @@ class Configuration:
             check_quadrature=exact and not throughout and options.scheme.k is None,
             check_polynomial=throughout,
             limit_phase=options.limit_phase and not fixed and self._degree is None,
-            time_switches=in_time,
-            state_switches=in_state,
+            time_switches=not fixed and self._problem.time_locks is not None,
+            state_switches=not fixed and self._problem.state_locks is not None,
         )
 
     def policy(self, search_early: bool) -> Policy:
         """Return the policy for the next steps."""
         options, source = self._options, self._jacobian
         kernel = self._problem.model.kernel
-        traced = kernel and self._problem.switches
+        traced = kernel and self._problem.model.switches
         return Policy(
             may_switch=options.iteration == "auto" and self.obstacle is None,
             may_damp=options.damping == "auto",
             jacobian_cost=source.cost(kernel and kernel.cost),
             constant_jacobian=source.constant is not None,
-            # The loop finds a traced jump by itself, but cannot slide on it.
-            may_search=traced is None or traced.analysis.may_chatter,
+            may_search=traced is None,
             search_early=search_early and traced is None,
             may_pulse=not self._problem.autonomous,
             quadrature_tol=self._nodes.tolerated,

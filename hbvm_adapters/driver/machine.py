@@ -12,6 +12,7 @@ from ..backends.native import machine
 from ..backends.native.callback import Callback
 from ..backends.native.callee import Callee
 from ..backends.native.linalg import LU, Matrix
+from ..backends.native.locks import BlockCallee
 from ..backends.native.program import Program, WorkSpace
 from ..backends.native.tables import Table
 from ..engine.control import Controller
@@ -25,6 +26,7 @@ from ..engine.refine import refined
 from ..engine.span import Span, span_between
 from ..engine.state import Limits, Record, Settings, State, Trial, at_rest, blank_record
 from ..equations.delay.problem import DelayProblem
+from ..equations.sliding import StagedLocks
 from ..equations.steps import Refinement, Steps
 
 # A call cannot be interrupted, so it stops after about this many nanoseconds. They are
@@ -60,23 +62,23 @@ class Budget(NamedTuple):
 
 
 class Callees(NamedTuple):
-    """The kernels of a function, and those of its `Switches` that the settings use."""
+    """The kernels of a function, and of the switches that the settings use."""
 
     slopes: Any
-    time_modes: Any = None
-    state_modes: Any = None
+    on_time: Any = None
+    on_state: Any = None
 
     @classmethod
-    def of(cls, settings: Settings, kernel: Any, switches: Any) -> "Callees":
+    def of(cls, settings: Settings, kernel: Any, problem: Any) -> "Callees":
         """Wrap the kernels; for an example, both arguments are None."""
+
+        def wrap(locks: Any) -> BlockCallee:
+            return BlockCallee(locks and locks.guards, locks and locks.table)
+
         return cls(
             Callee(kernel),
-            Callee(switches and switches.time_modes)
-            if settings.time_switches
-            else None,
-            Callee(switches and switches.state_modes)
-            if settings.state_switches
-            else None,
+            wrap(problem and problem.time_locks) if settings.time_switches else None,
+            wrap(problem and problem.state_locks) if settings.state_switches else None,
         )
 
 
@@ -94,6 +96,7 @@ class Compiled(Equation):
 
     def __init__(self, ops: Any, callees: Callees, atol: Array) -> None:
         self._ops, self._callees, self._atol = ops, callees, atol
+        self.time_locks, self.state_locks = map(StagedLocks, callees[1:])
 
     def field(self, span: Span, nodes: Array) -> Field:
         times = span.times(self._ops, nodes)
@@ -103,12 +106,6 @@ class Compiled(Equation):
         slopes = frozen(self._ops, self, point.span, point.c, point.gamma)
         steps = increments(self._ops, slopes, point, self._atol)
         return Linearization(differences(self._ops, slopes, point.y, steps, old=old))
-
-    def time_modes(self, times: Array) -> Array:
-        return self._callees.time_modes.row(times)
-
-    def state_modes(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
-        return self._callees.state_modes.row(span.t + span.h * c, states)
 
     def declined(self) -> Scalar:
         return self._callees.slopes.declined()
@@ -252,7 +249,7 @@ class Machine:
             np.empty((rows, n, s)),
         )
         record = Record(*map(Table, (*times, y, gamma)))
-        callees = Callees.of(settings, kernel, self._model.switches)
+        callees = Callees.of(settings, kernel, self._problem)
         state = self._execute(settings, state, Given(limits, callees, record, budget))
         self._finish(callees.slopes)
         if not (count := state.rows):

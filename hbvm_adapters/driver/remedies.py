@@ -8,15 +8,13 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine.control import error_scale
-from ..engine.span import span_between
 from ..engine.state import State
 from ..equations.failure import Cause, Roughness, StepFailure
-from ..equations.output import Step
 from ..equations.problem import Problem
 from ..equations.steps import Steps
 from ..options import Options
 from .short_steps import CALM_STEPS, ShortSteps
-from .symptoms import chatters, find_sliding, is_singular, moment_later, noise_or_memory
+from .symptoms import chatters, is_singular, moment_later, noise_or_memory
 
 # Two slopes at one point are the same if over a step they differ by this part of the
 # tolerance. Less is for the iteration to put up with.
@@ -51,7 +49,6 @@ class Remedies:
         self._patience, self._looked = CALM_STEPS, -math.inf
         self._reference: tuple[float, Array, Array] | None = None
         self._peak = 0.0
-        self._slid: Step | None = None
 
     def allowed(self, y: Array, atol: Array) -> Array:
         """Return the tolerance at a state."""
@@ -59,17 +56,13 @@ class Remedies:
 
     def restart(self, state: State) -> None:
         """Note that the run goes on from an unrelated state."""
-        self._problem.slide(None)
-        self.short_steps = self._slid = self._reference = None
+        self.short_steps = self._reference = None
         if self.cause is Roughness.MEMORY:
             self.go_short(state, self.cause)
 
     def before_steps(self, state: State) -> None:
         """Get ready for a call of `Supervisor.advance`."""
         problem, self._reference = self._problem, None
-        if self._slid is not None and not self._slides(self._slid):
-            problem.slide(None)
-        self._slid = None
         # Between the calls the caller may change the function, but not within one.
         least = problem.evaluations_per_look
         interval = min(max(least, problem.evaluations // 8), _MOST_TRUST * least)
@@ -88,17 +81,6 @@ class Remedies:
     def note(self, steps: Steps) -> None:
         """Take note of the steps that the loop has taken."""
         self._peak = max(self._peak, numpy_ops.largest(abs(np.asarray(steps.y))))
-        if self._problem.sliding is not None:
-            self._slid = steps.step(len(steps.h) - 1)
-
-    def _slides(self, step: Step) -> bool:
-        """Tell whether a step on the surface was sliding, or the first one off it."""
-        problem, middle = self._problem, np.array([0.5 * (step.t + step.end)])
-        span = span_between(numpy_ops, step.t, step.end, step.h, step.y)
-        inputs = problem.inputs(span, np.array([0.5]), step.states(middle), step.gamma)
-        return problem.sliding is not None and problem.sliding.holds(
-            middle[0], inputs[:, 0]
-        )
 
     def found_unrepeatable(self, before: State, after: State) -> bool:
         """Go over to short steps from `before`, if the function has changed since."""
@@ -127,20 +109,13 @@ class Remedies:
         return not (abs(a - b) * h > _REPEATABLE * allowed).any()
 
     def found_chatter(self, state: State, h: float) -> bool:
-        """Slide or step short, if the state is on a jump that it cannot cross.
+        """Step short, if the state is on a jump that it cannot cross.
 
         The function is evaluated at most the signed time `h` ahead.
         """
         problem, t, y = self._problem, state.position.t, state.position.y
         allowed = self.allowed(y, state.atol)
         point: Any = problem, moment_later(problem, t, y, allowed, h), y, allowed, h
-        traced = (
-            problem.model.kernel is not None
-            and problem.switches.state_modes is not None
-        )
-        if traced and problem.sliding is None and (found := find_sliding(*point)):
-            problem.slide(found)
-            return True
         if not chatters(*point):
             return False
         self.go_short(state, Roughness.CHATTER)
@@ -152,7 +127,6 @@ class Remedies:
         jumps = cause in (Roughness.CHATTER, Roughness.OTHER)
         if jumps and is_singular(self._problem, t, y, self.allowed(y, state.atol)):
             raise StepFailure(t, Cause.SINGULAR)
-        self._problem.slide(None)
         scale = abs(t - self._t0) or h
         self._problem.check_stall(t, y, scale)
         self.short_steps = ShortSteps(self._problem, t, y, 0.01 * h, scale, self._peak)

@@ -23,6 +23,7 @@ from ..engine.state import (
     at_rest,
     jumped,
 )
+from ..engine.switching import settled
 from ..equations.confirmation import Confirmation
 from ..equations.failure import Cause, Roughness, StepFailure
 from ..equations.output import Step
@@ -207,12 +208,14 @@ class Supervisor:
         if not self._configuration.suits_machine(self.state):
             machine = None
         settings, limits = self._configure(stop)
-        if machine is None:
-            steps = self._run_in_python(settings, limits, stop.overshoot is not None)
-        else:
-            self._supply_jacobian(settings, limits)
-            most = self._configuration.steps_unwatched(self.state, limits)
-            self.state, steps = machine.run(settings, limits, self.state, most)
+        with self.problem.model.locked(settings.state_switches):
+            if machine is None:
+                once = stop.overshoot is not None
+                steps = self._run_in_python(settings, limits, once)
+            else:
+                self._supply_jacobian(settings, limits)
+                most = self._configuration.steps_unwatched(self.state, limits)
+                self.state, steps = machine.run(settings, limits, self.state, most)
         if self.remedies.found_unrepeatable(self._before, self.state):
             self._move(t, self._before.position.y)
             return None
@@ -267,6 +270,8 @@ class Supervisor:
         if state.jacobian and state.jacobian.stale and problem.jacobian.needs_python:
             span = prepare.plan(numpy_ops, settings, problem, limits, state)
             guess = prepare.first_guess(numpy_ops, settings, state, span)
+            if settings.state_switches:
+                settled(numpy_ops, settings, problem, limits, state, span, guess)
             jacobian = prepare.fresh_jacobian(numpy_ops, problem, state, span, guess)
             self.state = state._replace(jacobian=jacobian)
 
@@ -297,6 +302,14 @@ class Supervisor:
             self.state = with_stale_jacobian(state)
         self.remedies.note(steps)
         self.problem.accept(steps, reached)
+        switches, position = self.problem.model.switches, state.position
+        point = np.array([position.t]), position.y[:, None]
+        if (
+            switches
+            and switches.may_be_ambiguous
+            and switches.is_ambiguous(lambda k: self.problem.evaluate(k, *point))
+        ):
+            self.remedies.go_short(state, Roughness.CHATTER)
         if reached and reached.overshoot and (left := t_end - reached.t):
             ahead = math.copysign(min(abs(left), abs(state.position.h)), left)
             self.remedies.found_chatter(state, ahead)
@@ -329,23 +342,32 @@ class Supervisor:
                 self._in_python, self.state = True, with_stale_jacobian(state)
             elif status == Status.JUMP:
                 self.state = self._after_suspicion(settings, state)
+            elif status == Status.CHATTER:
+                self._after_turns(state)
             elif status != Status.SWITCH:
                 raise StepFailure(state.position.t, self._diagnose(settings, status))
+
+    def _after_turns(self, state: State) -> None:
+        """Slide or step short, if the modes keep changing at one point."""
+        model = self.problem.model
+        assert model.switches is not None
+        if model.traced is not None and model.switches.allow_sliding():
+            self.problem.jacobian.forget()
+            return
+        if not model.switches.may_turn_again(state.trial.turns):
+            self.remedies.go_short(state, Roughness.CHATTER)
 
     def _heed_alarm(self) -> None:
         alarm, self._alarm, state = self._alarm, None, self.state
         t, obstacle = state.position.t, self._configuration.obstacle
         if alarm is Alarm.CRAWLING:
-            # A switching function that is only rounding error changes all the time.
-            if not self.problem.ignore_switches():
-                raise StepFailure(
-                    t, Cause.TOO_SMALL if state.verdict.finite else Cause.NONFINITE
-                )
-        elif obstacle is not None:
+            raise StepFailure(
+                t, Cause.TOO_SMALL if state.verdict.finite else Cause.NONFINITE
+            )
+        if obstacle is not None:
             raise StepFailure(t, obstacle)
-        else:
-            self.remedies.go_short(state, Roughness.OTHER)
-            self.state = state._replace(status=Status.RUNNING)
+        self.remedies.go_short(state, Roughness.OTHER)
+        self.state = state._replace(status=Status.RUNNING)
 
     def _after_miss(self, settings: Settings, state: State) -> State:
         """Return the state to go on from, after an attempt that is not exact."""
@@ -377,7 +399,7 @@ class Supervisor:
             return with_stale_jacobian(state)._replace(
                 position=position, trial=Trial(trial.gamma), strategy=strategy
             )
-        if self.problem.switches is None and search_attempt(
+        if self.problem.model.switches is None and search_attempt(
             self.problem, settings, self._limits, state, self._stops
         ):
             return _retried(state)

@@ -1,16 +1,11 @@
 """Tests of a slope that the iteration cannot settle on."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine.span import span_between
 from ..equations.failure import Roughness
 from ..equations.problem import Problem
-
-if TYPE_CHECKING:
-    from ..compiler.graph.sliding import Sliding
 
 # Distances along the slope, from round-off up to the longest.
 _LADDER = 30.0 ** np.arange(-9, 1)
@@ -81,21 +76,3 @@ def is_singular(problem: Problem, t: float, y: Array, allowed: Array) -> bool:
     shift = 10 * allowed * slope / size
     around = (problem.slope(t, y + sign * shift) / allowed for sign in (-1, 1))
     return all(numpy_ops.largest(abs(other)) < 0.1 * size for other in around)
-
-
-def find_sliding(
-    problem: Problem, t: float, y: Array, allowed: Array, h: float
-) -> "Sliding | None":
-    """Return the sliding on a traced switch that the state is on, if it attracts."""
-    from ..compiler.graph.sliding import Sliding
-
-    slope, switches = problem.slope(t, y), problem.switches
-    h = _reach(slope, 0.1 * allowed, h)
-    c, gamma = np.concatenate([-_LADDER, _LADDER]), h * slope[:, None]
-    span = span_between(numpy_ops, t, t + h, h, y)
-    times, inputs = t + h * c, problem.inputs(span, c, y[:, None] + gamma * c, gamma)
-    behind, ahead = switches.state_modes.slopes(times, inputs).reshape(2, -1)
-    if not (across := abs(ahead - behind) > 0).any():
-        return None
-    sides = across.argmax() + np.array([0, len(_LADDER)])
-    return Sliding.between(switches, times[sides], inputs[:, sides])

@@ -74,7 +74,7 @@ def accept(
     state = state._replace(
         position=moved(state.position, span, attempt.solution.gamma, sizes.profile),
         controller=controller,
-        trial=Trial(state.trial.gamma, after_switch=state.trial.after_switch),
+        trial=Trial(state.trial.gamma),
         work=work._replace(
             accepted=work.accepted + 1,
             troubled=work.troubled + ops.select(troubled, 1, 0),

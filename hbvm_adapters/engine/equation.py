@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..backends import Array, Backend, Scalar
+from .modes import Locks
 from .span import Span
 
 if TYPE_CHECKING:
@@ -45,7 +46,17 @@ class Linearization(NamedTuple):
 
 
 class Equation(ABC):
-    """An equation with a real state. Most need only the first two methods."""
+    """An equation with a real state. Most need only the first two methods.
+
+    Attributes
+    ----------
+    time_locks, state_locks : Locks
+        Those of the switches that depend on time alone, and of the others. They are
+        used only if the `Settings` say that there are any.
+    """
+
+    time_locks: Locks
+    state_locks: Locks
 
     @abstractmethod
     def field(self, span: Span, nodes: Array) -> Field:
@@ -98,13 +109,9 @@ class Equation(ABC):
         """Take note of an accepted step, and return the loop's `record`."""
         return record
 
-    def time_modes(self, times: Array) -> Array:
-        """Return a number that changes at each switch that depends on time alone."""
-        raise NotImplementedError
-
-    def state_modes(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
-        """The same for the other switches, at `states` and the fractions `c`."""
-        raise NotImplementedError
+    def inputs(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
+        """Return what `state_locks` read, for `states` at the fractions `c`."""
+        return states
 
     def declined(self) -> Scalar:
         """Tell whether the field has met a state that only Python can deal with."""

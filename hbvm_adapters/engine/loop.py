@@ -4,16 +4,14 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
-import numpy as np
-
 from ..backends import Array, Backend, Scalar
-from . import prepare, strategy
+from . import prepare, strategy, switching
 from .accept import accept
 from .attempt import Attempt, attempt
 from .equation import Equation
 from .judge import judge
 from .reject import reject, request
-from .span import Span, rounding
+from .span import Span
 from .state import Limits, Record, Settings, State, Status, Strategy
 from .target import find_target
 
@@ -81,7 +79,10 @@ def _advance(
     """Make one attempt, and draw the consequences."""
     select, policy = ops.select, limits.policy
     guess = prepare.first_guess(ops, settings, old, span)
-    state = prepare.equipped(ops, settings, equation, old, span, guess)
+    state = old
+    if settings.state_switches:
+        state = switching.settled(ops, settings, equation, limits, old, span, guess)
+    state = prepare.equipped(ops, settings, equation, state, span, guess)
     solver = prepare.make_solver(ops, settings, limits, state)
     start = prepare.make_start(ops, settings, limits, state, span, guess)
     tried = attempt(ops, settings.method, equation, span, solver, start)
@@ -96,15 +97,17 @@ def _advance(
     else:
         # SciPy's solvers stretch a first step to the spacing, and fail on the second.
         possible = (abs(span.h) <= limits.step) | (span.t == limits.t0)
-    resolved = ops.negate(verdict.excess > 1)
-    target = find_target(ops, settings, equation, limits, state, span, tried, guess)
-    cut = (
-        inf
-        if settings.fixed
-        else equation.cut(settings, limits, state, span, tried, guess)
+    cut = inf
+    if not settings.fixed:
+        cut = equation.cut(settings, limits, state, span, tried, guess)
+    usable = (
+        verdict.accurate & ops.negate((verdict.excess > 1) | (cut < inf)) & possible
     )
-    aiming = (target.fraction < inf) | (cut < inf)
-    ok = verdict.accurate & resolved & ops.negate(aiming) & possible
+    target = find_target(
+        ops, settings, equation, limits, state, span, tried, guess, usable
+    )
+    fraction = ops.minimum(target.fraction, cut)
+    ok = usable & (fraction == inf) & ops.negate(target.turned)
 
     def refuse() -> State:
         waiting = _waiting(ops, settings, state, span, tried, guess)
@@ -113,15 +116,13 @@ def _advance(
         status = select(possible, status, cramped)
 
         def aim() -> State:
-            length, trial = (
-                ops.minimum(target.fraction, cut) * abs(span.h),
-                waiting.trial,
-            )
+            trial = waiting.trial
             trial = trial._replace(
                 reusable=True,
-                length=length,
+                length=fraction * abs(span.h),
                 longest=ops.maximum(trial.longest, abs(span.h)),
                 aims=trial.aims + 1,
+                doubted=target.doubted,
             )
             return waiting._replace(trial=trial, work=state.work)
 
@@ -132,14 +133,15 @@ def _advance(
                 lambda: waiting._replace(status=status),
             )
 
-        return ops.either(aiming, aim, consult)
+        return ops.either(
+            target.turned,
+            lambda: switching.turned_at_start(ops, state),
+            lambda: ops.either(fraction < inf, aim, consult),
+        )
 
     def move() -> State:
-        switched = target.landed
-        if settings.time_switches:
-            switched = switched | is_time_switch(ops, equation, limits.t0, span)
-        landed = state._replace(trial=state.trial._replace(after_switch=switched))
-        return accept(ops, settings, limits, landed, span, tried, judgement)
+        new = accept(ops, settings, limits, state, span, tried, judgement)
+        return switching.after_step(ops, state, new, span, target)
 
     def conclude() -> State:
         new = ops.either(ok, move, refuse)
@@ -155,13 +157,6 @@ def _advance(
     return ops.either(
         equation.declined(), lambda: old._replace(status=Status.DECLINED), conclude
     )
-
-
-def is_time_switch(ops: Backend, equation: Equation, t0: Scalar, span: Span) -> Scalar:
-    """Tell whether a step ends on a switch that depends on time alone."""
-    gap = 4 * rounding(ops, t0, span.t, span.end, span.y)
-    before, after = ops.scalars(equation.time_modes(span.end + gap * np.array([-1, 1])))
-    return abs(after - before) > 0
 
 
 def _waiting(

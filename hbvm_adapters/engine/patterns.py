@@ -12,11 +12,15 @@ def irregular(ops: Backend, like: Array) -> Array:
     return ops.constant(_scatter(ops.index(like) + 1), like)
 
 
+def directions(ops: Backend, like: Array, count: int) -> Array:
+    """Return `count` such vectors, as columns."""
+    index = count * ops.index(like)[:, None] + np.arange(count)[None]
+    return ops.constant(_scatter(index), like)
+
+
 def shaken(ops: Backend, states: Array) -> Array:
     """Change each entry of `states` by a few units of round-off."""
-    count = states.shape[1]
-    index = count * ops.index(states)[:, None] + np.arange(count)[None]
-    pattern = ops.constant(_scatter(index), states)
+    pattern = directions(ops, states, states.shape[1])
     return states * (1 + 3.5 * precision(states.dtype)[0] * pattern)
 
 

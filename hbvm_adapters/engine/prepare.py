@@ -55,11 +55,16 @@ def plan(
     back = sign * eps * ops.maximum(abs(t), abs(end))
     beyond = (abs(end - t) > limits.step) & (limits.step >= least)
     end = ops.select(beyond, end - back, end)
+    # The spacing of t must not limit how closely a step lands on a switch.
+    h = sign * ops.maximum(state.trial.length, least)
     aimed = state.trial.length > 0
-    end = ops.select(aimed, t + sign * ops.maximum(state.trial.length, least), end)
+    exact = aimed & (abs(h + position.t_low) < abs(stop - t))
+    end = ops.select(exact, t + (h + position.t_low), ops.select(aimed, stop, end))
+    last, on_switch = end, None
     if settings.time_switches:
-        end = before_switch(ops, equation, limits.t0, t, end, position.y)
-    return span_to(ops, limits, position, end, end - t)
+        last, on_switch = before_switch(ops, equation.time_locks, limits.t0, t, end)
+    h = ops.select(exact & (last == end), h, last - t)
+    return span_to(ops, limits, position, last, h)._replace(on_switch=on_switch)
 
 
 def extrapolated(ops: Backend, position: Position, h: Scalar) -> Array:

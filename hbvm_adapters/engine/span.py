@@ -24,6 +24,8 @@ class Span(NamedTuple):
     earliest, latest : float
         The times between which the slope may be evaluated. They stay a little inside
         the step, on its own side of any jump at its ends.
+    on_switch : bool, optional
+        Whether it ends on a switch that depends on time alone.
     """
 
     t: Scalar
@@ -33,6 +35,7 @@ class Span(NamedTuple):
     y: Array
     earliest: Scalar
     latest: Scalar
+    on_switch: Scalar | None = None
 
     def times(self, ops: Backend, c: Array) -> Array:
         """Return the times at the fractions `c` of the step."""

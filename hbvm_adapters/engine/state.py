@@ -22,6 +22,8 @@ class Status:
     JUMP = 3
     # The equation has declined the last attempt, which counts for nothing.
     DECLINED = 5
+    # The modes of the switches keep changing at one point.
+    CHATTER = 10
     # The failures.
     NONFINITE = 6
     TOO_SMALL = 7
@@ -49,7 +51,7 @@ class Settings(NamedTuple):
     limit_phase : bool
         Whether the angle through which a step turns an oscillation is held down.
     time_switches, state_switches : bool
-        Whether the equation has `time_modes` and `state_modes`, to end steps on.
+        Whether the equation has `time_locks` and `state_locks`, to end steps on.
     """
 
     method: Method
@@ -228,8 +230,12 @@ class Trial(NamedTuple):
         That of the next, if it is aimed at a switch or a pulse, and otherwise 0.
     longest, aims : float
         The length of the first that has led to an aim, and the number of aims.
+    turns : float
+        How often the modes of the switches have changed, with no step in between.
+    doubted : bool
+        As in `Target`.
     after_switch : bool
-        Whether the last step has ended on a switch of the state.
+        Whether the last step has ended on a switch.
     """
 
     gamma: Array
@@ -243,12 +249,15 @@ class Trial(NamedTuple):
     length: Scalar = 0.0
     longest: Scalar = 0.0
     aims: Scalar = 0.0
+    turns: Scalar = 0.0
+    doubted: Scalar = False
     after_switch: Scalar = False
 
 
 class Work(NamedTuple):
     """Counts of attempts. In the `troubled` ones, convergence has limited the step.
 
+    So many accepted steps have ended on `switches`.
     Steps on which noise was far above round-off lie from `noise_start` to `noise_end`.
     """
 
@@ -256,6 +265,7 @@ class Work(NamedTuple):
     accepted: Scalar = 0
     diverged: Scalar = 0
     troubled: Scalar = 0
+    switches: Scalar = 0
     noise_start: Scalar = inf
     noise_end: Scalar = inf
 

@@ -1,7 +1,7 @@
 """Ending a step where the equation switches from one formula to another.
 
-An equation that knows its switches gives their *modes*: one number that changes
-whenever any of them does. A change is located by multisection, a lane to each point.
+A switch that depends on time alone is located before the step. Any other is located on
+the polynomial of an attempt, which is then taken again to end there.
 """
 
 from collections.abc import Callable
@@ -11,153 +11,276 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array, Backend, Scalar
-from . import polynomial
+from . import modes, polynomial
 from .equation import Equation
-from .method import Method
-from .patterns import irregular
+from .modes import Locks, Reading
+from .patterns import directions
+from .roots import first_root
 from .sizes import precision
 from .span import Span, shortest
+from .state import Limits, Settings, State, Status, Trial
 
-_SECTIONS = np.arange(1, 17) / 16
-# The first look along a step is twice as fine as its nodes.
-_SURVEY = np.arange(32) / 31
-# Modes that change this often within a few hundred spacings of t follow rounding error.
-_FLICKER = 4
-_TALLY = np.ones((len(_SURVEY), 1))
-# A crossing that goes less far than this part of the tolerance may be noise.
-_DEAD_BAND = 1e-3
-# Nodes beyond a crossing spoil the polynomial, and move the crossing by a few percent.
-# So aim short of that one, and find the true one by extrapolating as far as this.
+# A point and seven others around it, which lie up to this many roundings of t later.
+_AROUND = np.array([0.0, 1, 1, 1, 1, 1, 1, 1])
+_LATER = np.linspace(0, 7, len(_AROUND))
+# The rounding error of a state, in units of round-off.
+_ROUNDING = 16
+# The solution may drift off a surface by this many times the miss of a landing.
+_DRIFT = 100
+# An attempt that is not accurate may misplace a root by a few percent. So the next one
+# ends short of it, and its polynomial is extrapolated as far as this.
 _SHORT = 0.99
 _EXTRAPOLATION = 1.08
+# Two more attempts land on a switch. One that still diverges then has another cause.
+_MOST_ATTEMPTS = 7
+_MOST_DIVERGING = 2
+# The error of a long step's polynomial can take a tangent start to the wrong side. That
+# of this part of it cannot. Each turn at one point makes it shorter still.
+_BRIEF = 0.01
+# Steps that fail as they near a switch, as at the root of a depth, end this many
+# shortest steps from it.
+_CLOSE = 256.0
 
 CHECK_INSET = 1e-3
 """The ends of a step may lie on a switch, so its defect is sampled this far inside."""
 
 
-class _Bracket(NamedTuple):
-    low: Scalar
-    high: Scalar
-    going: Scalar
+class Target(NamedTuple):
+    """What an attempt has passed.
 
+    Attributes
+    ----------
+    fraction : float
+        The part of the attempt to try next, if finite.
+    landed : bool
+        Whether it ends on a switch.
+    turned : bool
+        Whether it was in the wrong modes from the start. They have been changed.
+    doubted : bool
+        Whether it seems so, which the next attempt is to tell.
+    """
 
-def _split(ops: Backend, old: _Bracket, points: Array, changed: Array) -> tuple:
-    """Narrow a bracket to the first of `points` that has `changed`."""
-    where = ops.xp.where
-    high = ops.minimum(old.high, -ops.largest(where(changed, -points, -inf)))
-    return ops.largest(where(points < high, points, old.low)), high
-
-
-def _narrowed(
-    ops: Backend,
-    changed: Callable[[Array], Array],
-    start: _Bracket,
-    resolution: Callable[[Scalar], Scalar],
-) -> Scalar:
-    """Return the first point of a bracket at which the modes have `changed`."""
-
-    def section(old: _Bracket) -> _Bracket:
-        points = old.low + (old.high - old.low) * _SECTIONS
-        low, high = _split(ops, old, points, changed(points))
-        return _Bracket(low, high, high - low > resolution(high))
-
-    return ops.loop(lambda bracket: bracket.going, section, start).high
+    fraction: Scalar = inf
+    landed: Scalar = False
+    turned: Scalar = False
+    doubted: Scalar = False
 
 
 def before_switch(
-    ops: Backend, equation: Equation, t0: Scalar, t: Scalar, end: Scalar, y: Array
-) -> Scalar:
-    """Return `end`, or the first switch on the way there that depends on time alone."""
-    eps = precision(y.dtype)[0]
-    sign, length = ops.select(end < t, -1.0, 1.0), abs(end - t)
+    ops: Backend, locks: Locks, t0: Scalar, t: Scalar, end: Scalar
+) -> tuple[Scalar, Scalar]:
+    """Return `end`, or the first switch before it that depends on time alone.
+
+    Also tell whether there is a switch at that time.
+    """
+    eps = precision(np.dtype(float))[0]
+    sign = ops.select(end < t, -1.0, 1.0)
     # What is within rounding of either end is on it. At 0, every number is not.
-    size = ops.maximum(abs(t), abs(t0)) + 1e-4 * length
-    first = 4 * eps * size
-    last = length - 4 * eps * ops.maximum(size, abs(end))
-
-    def modes(distances: Array) -> Array:
-        return equation.time_modes(t + sign * distances)
-
-    def is_lasting(found: Scalar) -> Scalar:
-        gap = 16 * eps * (size + found)
-        points = found + gap * (len(_SURVEY) - 1) * _SURVEY
-        flips = ops.xp.where(abs(modes(points + gap) - modes(points)) > 0, 1.0, 0.0)
-        return ops.largest(ops.dot(flips[None], _TALLY)) < _FLICKER
-
-    def search() -> Scalar:
-        points = first + (last - first) * _SURVEY
-        seen = modes(points)
-        start = ops.scalars(seen[:1])[0]
-        low, high = _split(
-            ops, _Bracket(first, inf, True), points, abs(seen - start) > 0
-        )
-        found = _narrowed(
-            ops,
-            lambda distances: abs(modes(distances) - start) > 0,
-            _Bracket(low, high, high < inf),
-            lambda high: eps * (size + high),
-        )
-        real = ops.branch(found < inf, lambda: is_lasting(found), lambda: found < inf)
-        return ops.select(real, t + sign * found, end)
-
-    return ops.branch(first < last, search, lambda: end)
+    size = ops.maximum(abs(t), abs(t0)) + 1e-4 * abs(end - t)
+    first = sign * t + 4 * eps * size
+    gap = 4 * eps * ops.maximum(size, abs(end))
+    modes.follow(ops, locks, lambda: locks.read(sign * first + np.zeros(1), None))
+    root = first_root(
+        ops,
+        lambda times: locks.read(sign * times, None).guards,
+        first,
+        sign * end + 4 * gap,
+        0 * locks.modes().row,
+        1e-4 * eps * size,
+    )
+    # A level that is exactly on its edge at first leaves it without a jump.
+    found = ops.select(root.immediate, root.beyond, root.at)
+    return ops.select(found < sign * end - gap, sign * found, end), root.at < inf
 
 
-def crossing(
+def landing_margin(ops: Backend, settings: Settings, limits: Limits) -> Scalar:
+    """Return the fraction of a step by which it may miss a switch of the state."""
+    # A miss makes an error of about this much of the step's own movement.
+    margin = ops.minimum(-0.01 * ops.largest(-limits.rtol), 1e-6)
+    return 16 * precision(limits.rtol.dtype)[0] + (0.0 if settings.exact else margin)
+
+
+def _reader(
+    ops: Backend, equation: Equation, span: Span, gamma: Array
+) -> Callable[[Array, Array], Reading]:
+    """Return what reads the surfaces at fractions of a step, and at states there."""
+
+    def read(c: Array, states: Array) -> Reading:
+        inputs = equation.inputs(span, c, states, gamma)
+        return equation.state_locks.read(span.times(ops, c), inputs)
+
+    return read
+
+
+def _around_start(
+    ops: Backend, equation: Equation, span: Span, gamma: Array, distance: Array
+) -> Reading:
+    """Read the surfaces at the start of a step, and at this `distance` from it."""
+    y = span.y
+    # The earliest time of a step is a few spacings inside it.
+    inset = ops.minimum(abs(span.earliest - span.t), abs(span.latest - span.t))
+    c = _LATER * ops.minimum(inset / abs(span.h), 1 / _LATER[-1])
+    shifts = distance[:, None] * directions(ops, y, len(_AROUND)) * _AROUND[None]
+    return _reader(ops, equation, span, gamma)(c, y[:, None] + shifts)
+
+
+def settled(
     ops: Backend,
+    settings: Settings,
     equation: Equation,
+    limits: Limits,
+    state: State,
+    span: Span,
+    guess: Array,
+) -> State:
+    """Lock the modes in which a step begins."""
+    position, drift = state.position, _DRIFT * landing_margin(ops, settings, limits)
+    distance = drift * (abs(span.y) + ops.total(abs(position.gamma)))
+    locks, old = equation.state_locks, equation.state_locks.modes()
+    # After a restart, the state may be anywhere.
+    anew = (position.h == 0) & (state.trial.turns == 0)
+    slack = ops.xp.where(anew & (old.sliding == 0), -inf, old.slack)
+    forward = 0 * old.row + ops.select(span.h < 0, -1.0, 1.0)
+    locks.lock(old._replace(slack=slack, forward=forward))
+    changed = modes.settle(
+        ops,
+        locks,
+        lambda: _around_start(ops, equation, span, guess, distance),
+        abs(position.h),
+    )
+    return _after_turn(state, changed)
+
+
+def _after_turn(state: State, turned: Scalar) -> State:
+    """Drop the Jacobian of other modes."""
+    if (kept := state.jacobian) is None:
+        return state
+    return state._replace(jacobian=kept._replace(stale=kept.stale | turned))
+
+
+def after_step(
+    ops: Backend, old: State, new: State, span: Span, target: Target
+) -> State:
+    """Note how the step from `old` to `new` has ended."""
+    # If a brief step has shown nothing, the next attempt is believed.
+    doubted = old.trial.doubted & (old.trial.aims > 0)
+    switched = target.landed | (False if span.on_switch is None else span.on_switch)
+    trial = new.trial._replace(after_switch=switched, doubted=doubted)
+    work = new.work._replace(switches=new.work.switches + ops.select(switched, 1, 0))
+    return _after_turn(new._replace(trial=trial, work=work), target.landed)
+
+
+def turned_at_start(ops: Backend, state: State) -> State:
+    """Begin the step again, since the modes have changed at its start."""
+    turns = state.trial.turns + 1
+    trial = Trial(state.trial.gamma, turns=turns, after_switch=True)
+    status = ops.select(turns >= modes.BACK_AND_FORTH, Status.CHATTER, Status.RUNNING)
+    return _after_turn(state._replace(trial=trial, status=status), True)
+
+
+def find_switch(
+    ops: Backend,
+    settings: Settings,
+    equation: Equation,
+    limits: Limits,
+    state: State,
     span: Span,
     gamma: Array,
-    allowed: Array,
-    margin: Scalar,
-    longest: Scalar,
-) -> Scalar:
-    """Return the fraction of a step at which its polynomial first changes the modes.
+    usable: Scalar,
+) -> Target:
+    """Look along the polynomial `gamma` of an attempt for a switch of the state.
 
-    That is infinite if it does not. A change within a few `margin` of the start
-    belongs to the step before. If an earlier attempt of the length `longest` has shown
-    a crossing, it may lie a little beyond the end; with none, `longest` is 0.
+    If the attempt is otherwise `usable` and ends on one, the modes change there.
     """
-    y, count = span.y, gamma.shape[1] + 1
-    series = polynomial.series(ops, gamma)
+    verdict, trial, locks = state.verdict, state.trial, equation.state_locks
+    y, length, margin = span.y, abs(span.h), landing_margin(ops, settings, limits)
+    # An earlier, longer attempt may have shown a switch that is just beyond the end.
+    reach = ops.maximum(ops.minimum(trial.longest / length, _EXTRAPOLATION), 1.0)
+    read = _reader(ops, equation, _stretched(ops, span, reach), gamma)
 
-    def modes(c: Array, shift: Array = 0.0) -> Array:
-        states = (y + shift)[:, None] + ops.dot(series, ops.legendre(2 * c - 1, count))
-        return equation.state_modes(span, c, states, gamma)
+    def at(c: Scalar) -> Reading:
+        return read(c + np.zeros(1), (y + c * gamma[:, 0])[:, None])
 
-    last = ops.maximum(ops.minimum(longest / abs(span.h), _EXTRAPOLATION), 1.0)
-    points = 4 * margin + (last - 4 * margin) * _SURVEY
-    seen = modes(points)
-    start = ops.scalars(seen[:1])[0]
-    changed = abs(seen - start) > 0
-    low, high = _split(ops, _Bracket(0.0, inf, True), points, changed)
+    rounding = _uncertainty(ops, limits, state, y, gamma)
+    start, end = _around_start(ops, equation, span, gamma, rounding), at(1.0)
+    first, noise = modes.spread(ops, start.guards)
+    # Rounding may have left the start on the wrong side.
+    lift, series = ops.xp.where(first < 0, -first, 0.0), polynomial.series(ops, gamma)
 
-    def is_sure() -> Scalar:
-        band = _DEAD_BAND * allowed * (1.5 + irregular(ops, y))
-        sure = changed & (modes(points, band) == seen) & (modes(points, -band) == seen)
-        return ops.largest(ops.xp.where(sure, 1.0, 0.0)) > 0
+    def guards(c: Array) -> Array:
+        change = ops.dot(series, ops.legendre(2 * c - 1, gamma.shape[1] + 1))
+        return read(c, y[:, None] + change).guards + lift[:, None]
 
-    sure = ops.branch((high < inf) & (longest == 0), is_sure, lambda: high < inf)
-    return _narrowed(
-        ops,
-        lambda c: abs(modes(c) - start) > 0,
-        _Bracket(low, ops.select(sure, high, inf), sure),
-        lambda _: 0.25 * margin,
+    root = first_root(ops, guards, 0.0, reach, noise, 0.25 * margin)
+
+    def decide() -> Target:
+        c, least = root.at, shortest(span.t, y) * ops.select(usable, 1.0, _CLOSE)
+        at_start = (root.immediate & (c <= 1)) | (c * length < least)
+        sure = trial.doubted | ops.negate(root.immediate) | (root.beyond > 0.25)
+        turned = at_start & sure & (verdict.accurate | ops.negate(verdict.converged))
+        doubted = at_start & ops.negate(sure)
+        miss = ops.largest(root.rows * (abs(end.guards[:, 0] + lift) - noise))
+        near = (abs(c - 1) <= margin) | ((abs(c - 1) < 1 - _SHORT) & (miss <= 0))
+        landed = near & ops.negate(at_start)
+        where = ops.select(turned, 0.0, 1.0)
+        ops.branch(
+            turned | (landed & usable),
+            lambda: modes.turn(ops, locks, lambda: at(where), root.rows, turned),
+            lambda: None,
+        )
+        brief = 2 * ops.maximum(root.beyond, _BRIEF)
+        brief = brief / ops.minimum(1 + 10 * trial.turns * trial.turns, 1e3)
+        fraction = _next_end(ops, settings, state, c, margin)
+        fraction = ops.select(at_start | landed, inf, fraction)
+        return Target(ops.select(doubted, brief, fraction), landed, turned, doubted)
+
+    flat = modes.forget_flat(ops, locks, start, end)
+    return ops.branch(flat | (root.at == inf), lambda: Target(turned=flat), decide)
+
+
+def _stretched(ops: Backend, span: Span, reach: Scalar) -> Span:
+    """Let the times of a step go up to the fraction `reach`."""
+    far, beyond = span.t + reach * span.h, reach > 1
+    return span._replace(
+        earliest=ops.select(beyond & (span.h < 0), far, span.earliest),
+        latest=ops.select(beyond & (span.h > 0), far, span.latest),
     )
 
 
-def landing_margin(ops: Backend, span: Span, rtol: Array, exact: bool) -> Scalar:
-    """Return the fraction of a step by which it may miss a switch of the state."""
-    eps = precision(span.y.dtype)[0]
-    # A miss makes an error of about this much of the step's own movement.
-    margin = ops.minimum(-0.01 * ops.largest(-rtol), 1e-13 if exact else 1e-6)
-    spacing = shortest(span.t, span.y) / abs(span.h)
-    return ops.minimum(ops.maximum(margin, 16 * eps) + spacing, 0.01)
+def _uncertainty(
+    ops: Backend, limits: Limits, state: State, y: Array, gamma: Array
+) -> Array:
+    """Return the change of the state that tells nothing about a switch."""
+    verdict, trial = state.verdict, state.trial
+    rounding = _ROUNDING * precision(y.dtype)[0] * (abs(y) + ops.total(abs(gamma)))
+    # On a brief step of low degree, a dip from a tangent start may be its error.
+    is_brief = trial.doubted & (trial.aims > 0) & verdict.accurate
+    error = ops.select(is_brief, 4 * verdict.error, 0.0)
+    return rounding + error * (state.atol + limits.rtol * abs(y))
 
 
-def aim(ops: Backend, method: Method, c: Scalar, margin: Scalar) -> Scalar:
-    """Return the fraction of a step to try next, for a crossing at the fraction `c`."""
-    last = float(method.nodes.max())
-    # A node at the end would feel the least overshoot.
-    clean = c - 1e-3 * abs(c - 1) - 0.5 * margin if last == 1 else c
-    return ops.select(c < last, _SHORT * c, clean)
+def _next_end(
+    ops: Backend, settings: Settings, state: State, c: Scalar, margin: Scalar
+) -> Scalar:
+    """Return the fraction of an attempt to try next, for a root at the fraction `c`."""
+    accurate, tired = state.verdict.accurate, state.trial.aims >= _MOST_ATTEMPTS
+    # If the slope is not locked, a node at the end would feel the least overshoot.
+    close = c - 0.5 * margin if settings.method.nodes.max() == 1 else c
+    shorter = ops.select(tired, 0.5 * c, ops.select(accurate, close, _SHORT * c))
+    longer = ops.select(accurate & ops.negate(tired), close, inf)
+    return ops.select(c < 1, shorter, longer)
+
+
+def best_path(
+    ops: Backend, state: State, span: Span, gamma: Array, guess: Array
+) -> tuple[Array, Scalar]:
+    """Return the polynomial to look for a switch along, and whether it is any good.
+
+    An attempt may have diverged because of what lies beyond a switch.
+    """
+    verdict, trial = state.verdict, state.trial
+    tiny = abs(span.h) < _CLOSE * shortest(span.t, span.y)
+    iterated = verdict.converged | (tiny & verdict.finite)
+    # After a switch, the guess is that of the other side.
+    guessed = ops.negate(trial.after_switch) & (trial.aims < _MOST_DIVERGING)
+    return ops.select(iterated, gamma, guess), iterated | guessed | tiny

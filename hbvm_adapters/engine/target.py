@@ -1,7 +1,6 @@
 """Whether an attempt has passed something on which it should have ended."""
 
 from math import inf
-from typing import NamedTuple
 
 from ..backends import Array, Backend, Scalar
 from . import switching
@@ -9,20 +8,9 @@ from .attempt import Attempt
 from .equation import Equation
 from .judge import allowed_error
 from .probes import missed_pulse
-from .span import Span, shortest
+from .span import Span
 from .state import Limits, Settings, State
-
-# Four aims land on a switch. More mean that the solution cannot cross it, and so does
-# a step that still diverges after two.
-_MOST_AIMS = 7
-_MOST_DIVERGING_AIMS = 2
-
-
-class Target(NamedTuple):
-    """The `fraction` of the attempt to try next, if finite; whether it has `landed`."""
-
-    fraction: Scalar = inf
-    landed: Scalar = False
+from .switching import Target
 
 
 def find_target(
@@ -34,38 +22,25 @@ def find_target(
     span: Span,
     attempt: Attempt,
     guess: Array,
+    usable: Scalar,
 ) -> Target:
-    """Look for a switch of the state along an attempt, or else for a pulse."""
-    verdict, trial, gamma = state.verdict, state.trial, attempt.solution.gamma
-    target = Target()
-    if settings.fixed:
-        return target
+    """Look for a pulse along an attempt, and for a switch of the state."""
+    gamma, may_pulse, pulse = attempt.solution.gamma, limits.policy.may_pulse, inf
 
-    def cross() -> Target:
-        # Unless the last step was on another side, the guess is the better path.
-        path = ops.select(verdict.converged | trial.after_switch, gamma, guess)
-        allowed = allowed_error(ops, limits, state.atol, span, path)
-        margin = switching.landing_margin(ops, span, limits.rtol, settings.exact)
-        c = switching.crossing(
-            ops, equation, span, path, allowed, margin, trial.longest
-        )
-        most = ops.select(verdict.converged, _MOST_AIMS, _MOST_DIVERGING_AIMS)
-        room = (trial.aims < most) & (abs(span.h) > 4 * shortest(span.t, span.y))
-        off = (c < 1 - margin) | ((c > 1 + margin) & (c < inf) & verdict.accurate)
-        fraction = switching.aim(ops, settings.method, ops.minimum(c, 2.0), margin)
-        return Target(ops.select(room & off, fraction, inf), c <= 1 + margin)
-
-    def probe() -> Target:
+    def probe() -> Scalar:
         allowed = allowed_error(ops, limits, state.atol, span, gamma)
         elapsed = abs(span.t - limits.t0)
-        return Target(
-            missed_pulse(ops, equation, span, attempt, allowed, elapsed), target.landed
+        return missed_pulse(ops, equation, span, attempt, allowed, elapsed)
+
+    def search() -> Target:
+        return switching.find_switch(
+            ops, settings, equation, limits, state, span, path, usable & (pulse == inf)
         )
 
-    if settings.state_switches:
-        target = cross()
-    if state.jacobian is None or limits.policy.may_pulse is False:
-        return target
-    found = target
-    unseen = limits.policy.may_pulse & verdict.accurate & (found.fraction == inf)
-    return ops.branch(unseen, probe, lambda: found)
+    if not (settings.fixed or state.jacobian is None or may_pulse is False):
+        pulse = ops.branch(may_pulse & state.verdict.accurate, probe, lambda: inf)
+    if not settings.state_switches:
+        return Target(pulse)
+    path, has_path = switching.best_path(ops, state, span, gamma, guess)
+    found = ops.branch(has_path & ops.negate(equation.declined()), search, Target)
+    return found._replace(fraction=ops.minimum(found.fraction, pulse))

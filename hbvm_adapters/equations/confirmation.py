@@ -124,7 +124,7 @@ class Confirmation:
         rows, columns = chosen.nonzero()
         times = self._times(ends[rows], ends[rows + 1], c[columns])
         states = (y[rows] + (gamma[rows] @ basis.T[columns, :, None])[..., 0]).T
-        if self._model.sliding is not None:
+        if self._model.sliding:
             size = abs(states) + np.minimum(self._atol, abs(states).max() or np.inf)
             signs = _pattern(len(states))[:, :1] * (-1) ** np.arange(len(rows))
             states = states + _OFF_SURFACE * size * signs

@@ -16,6 +16,8 @@ _DENSE_BUDGET = 2**31
 _FACTORING = 0.45
 # Sparse factors cost about as much as this many evaluations, whatever their order.
 _SPARSE_COST = 300
+# Dense factors of this order take a few milliseconds.
+_CHEAP_ORDER = 500
 
 
 class JacobianSource:
@@ -45,6 +47,12 @@ class JacobianSource:
                 pattern = scipy.sparse.kron(pattern, np.ones((2, 2)), format="csc")
             self._pattern = pattern
         self.sparse = self._pattern is not None or scipy.sparse.issparse(self.constant)
+
+    def forget(self) -> None:
+        """Use dense differences, if that is cheap, since the equation has changed."""
+        if self.n <= _CHEAP_ORDER:
+            self.function = self.constant = self._pattern = None
+            self.sparse = False
 
     def fits(self, copies: int) -> bool:
         """Tell whether the Jacobian fits in memory, if dense, that many times."""

@@ -11,6 +11,7 @@ from ..backends import Array
 from ..backends.native import machine
 from ..options import warn
 from .function import Function
+from .sliding import Switching
 
 logger = logging.getLogger("hbvm_adapters")
 
@@ -48,10 +49,8 @@ class Model:
         Whether the function must confirm every step. Only its own calls then count.
     unchanged : callable
         Tells whether all that the model has read is as it was.
-    switches : Switches or None
+    switches : Switching or None
         Those of the last model. Steps end on them even if it has proved wrong.
-    sliding : Sliding or None
-        The equation on a switching surface, if that stands in for the function.
     """
 
     name = "fun"
@@ -62,8 +61,7 @@ class Model:
         self.function, self.jit, self._n, self._shapes = function, jit, n, shapes
         self.traced: Any = None
         self.kernel: Any = None
-        self.switches: Any = None
-        self.sliding: Any = None
+        self.switches: Switching | None = None
         self.unchanged: Callable[[], bool] = _always
         self.reason, self.exact, self.every_step = "`jit` is False.", False, False
         if jit:
@@ -88,7 +86,8 @@ class Model:
         self.traced, self.unchanged = traced, traced.unchanged
         self.exact, self.reason = traced.exact, traced.reason
         self.function.context = getattr(traced, "context", None)
-        self._use(traced.kernel, None)
+        self.kernel = traced.kernel
+        self.switches = traced.kernel and Switching(traced.kernel)
         self.heed_settings()
         logger.debug("%s", self.route)
 
@@ -101,7 +100,9 @@ class Model:
 
     def drop(self, reason: str) -> None:
         """Evaluate the function itself from now on."""
-        self.traced = self.kernel = self.sliding = None
+        if self.sliding and self.traced:
+            self.switches = Switching(self.traced.kernel)
+        self.traced = self.kernel = None
         self.unchanged, self.reason, self.every_step = _always, reason, False
         logger.debug("%s", self.route)
 
@@ -125,16 +126,21 @@ class Model:
             return self.kernel is not None
         return self.jit is not False and machine.is_available()
 
-    def slide(self, sliding: Any) -> None:
-        """Use the equation on a switching surface, or with None the function again."""
-        if sliding is not self.sliding:
-            self._use((sliding and sliding.kernel()) or self.traced.kernel, sliding)
+    @property
+    def sliding(self) -> bool:
+        """Whether the solution may have slid along a switch."""
+        return self.switches is not None and self.switches.may_slide
 
-    def _use(self, kernel: Any, sliding: Any) -> None:
-        from ..compiler.graph.switches import Switches
-
-        self.kernel, self.sliding = kernel, sliding
-        self.switches = kernel and Switches(kernel)
+    @contextlib.contextmanager
+    def locked(self, wanted: bool) -> Iterator[None]:
+        """Let `kernel` keep the switches of the state in their modes, for a while."""
+        traced, locks = self.traced, self.switches and self.switches.on_state
+        if wanted and traced and locks:
+            self.kernel = locks.slopes
+        try:
+            yield
+        finally:
+            self.kernel = self.traced and self.traced.kernel
 
     def heed_settings(self) -> None:
         """Note what the caller wants done about floating-point errors."""

@@ -99,51 +99,19 @@ class Problem(Equation):
         field = self.field(Span(t, 0.0, t, 1.0, y, t, t), np.zeros(1))
         return field(y[:, None].copy(), np.zeros((len(y), 1)))[:, 0]
 
-    def inputs(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
-        """Return the rows that a kernel takes, for `states` at the fractions `c`."""
-        return states
-
-    def time_modes(self, times: Array) -> Array:
-        kernel = self.switches.time_modes
-        return kernel.slopes(times, 0.0)[0]
-
-    def state_modes(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
-        inputs = self.inputs(span, c, states, gamma)
-        return self.switches.state_modes.slopes(span.t + span.h * c, inputs)[0]
+    @property
+    def time_locks(self) -> Any:  # type: ignore[override]
+        return self.model.switches and self.model.switches.on_time
 
     @property
-    def switches(self) -> Any:
-        """The `Switches` of the function, if it is machine code."""
-        return self.model.switches
-
-    def switch_kinds(self) -> tuple[bool, bool]:
-        """Tell whether there are `time_modes`, and whether there are `state_modes`."""
-        if (switches := self.switches) is None:
-            return False, False
-        return switches.time_modes is not None, switches.state_modes is not None
-
-    def ignore_switches(self) -> bool:
-        """Stop ending steps on switches; tell whether there were any."""
-        switches = self.switches
-        if switches is None or not (switches.time_modes or switches.state_modes):
-            return False
-        switches.time_modes = switches.state_modes = None
-        return True
-
-    @property
-    def sliding(self) -> Any:
-        """The `Sliding` that stands in for the function, if any does."""
-        return self.model.sliding
-
-    def slide(self, sliding: Any) -> None:
-        """Set `sliding`."""
-        self.model.slide(sliding)
+    def state_locks(self) -> Any:  # type: ignore[override]
+        return self.model.switches and self.model.switches.on_state
 
     @property
     def autonomous(self) -> bool:
         """Whether the slope is known to depend on the state alone."""
-        if self.model.kernel is not None:
-            return self.switches.analysis.autonomous
+        if self.model.kernel and self.model.switches:
+            return self.model.switches.autonomous
         return ignores_time(self.model.function.fun)
 
     @property

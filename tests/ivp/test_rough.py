@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 from hbvm_adapters import HBVM
 
 from ..models import oscillator
+from ..switched import CASES
 
 
 def until(end):
@@ -144,88 +145,11 @@ def test_a_switch_that_is_only_rounding_error_does_no_harm():
     assert len(sol.t) < 2000
 
 
-def relay(t, y):
-    return [-1 if y[0] > 0.5 else 1]
-
-
-def friction(t, y):
-    return [y[1], -y[0] - 0.3 * np.sign(y[1]) + 0.05 * max(t - 12, 0)]
-
-
-def rubbing(t):
-    """Three swings, rest from 3 pi to 14, and then slipping under the growing push."""
-    swings = [0.3 + 1.7 * np.cos(t), -0.3 + 1.1 * np.cos(t), 0.3 + 0.5 * np.cos(t)]
-    slipping = -0.2 + 0.05 * (t - 14 - np.sin(t - 14))
-    return np.select(
-        [t < np.pi, t < 2 * np.pi, t < 3 * np.pi, t < 14], [*swings, -0.2], slipping
-    )
-
-
-# Function, end of the span, initial state, first component of the solution.
-SLIDING = {
-    "relay": (relay, 1, [0], lambda t: np.minimum(t, 0.5)),
-    "friction": (friction, 19, [2, 0], rubbing),
-    "uneven": (
-        lambda t, y: 0.9 - np.sign(y),
-        20,
-        [1],
-        lambda t: np.maximum(1 - t / 10, 0),
-    ),
-    "from the start": (
-        lambda t, y: 0.5 * t - np.sign(y),
-        4,
-        [0],
-        lambda t: np.maximum(t - 2, 0) ** 2 / 4,
-    ),
-    "moving surface": (
-        lambda t, y: [2 * (y[0] < np.sin(t)) - 2 * (y[0] >= np.sin(t))],
-        9,
-        [0],
-        np.sin,
-    ),
-    "pushed against a floor": (
-        lambda t, y: [-2.0 if y[0] > 0 else 1.0],
-        2,
-        [1],
-        lambda t: np.maximum(1 - 2 * t, 0),
-    ),
-    "quantizer": (
-        lambda t, y: 2.5 - np.floor(y),
-        5,
-        [2],
-        lambda t: np.minimum(2 + t / 2, 3),
-    ),
-}
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"conserve": False}, {"damping": True, "iteration": "newton"}]
-)
-@pytest.mark.parametrize("tol", [1e-3, 1e-7, 1e-11])
-@pytest.mark.parametrize("name", SLIDING)
-def test_sliding_follows_filippov(name, tol, options):
-    fun, t_end, y0, exact = SLIDING[name]
-    t = np.linspace(0, t_end, 200)
-    sol = solve_ivp(fun, (0, t_end), y0, HBVM, t, rtol=tol, atol=tol, **options)
-    assert_allclose(sol.y[0], exact(t), atol=10 * tol, rtol=10 * tol)
-    assert sol.nfev < 20_000
-
-
-def test_sliding_on_a_curved_surface():
-    def fun(t, y):
-        push = np.sign(1 - y[0] ** 2 - y[1] ** 2)
-        return [push * y[0] - y[1], push * y[1] + y[0]]
-
-    t = np.linspace(1, 50, 200)
-    sol = solve_ivp(fun, (0, 50), [0.5, 0], HBVM, t)
-    assert_allclose(sol.y, [np.cos(t), np.sin(t)], atol=1e-11)
-
-
 @pytest.mark.parametrize(
     "name", ["relay", "friction", "from the start", "moving surface"]
 )
 def test_chatter_that_is_not_traced_takes_short_steps(name):
-    fun, t_end, y0, exact = SLIDING[name]
+    fun, (_, t_end), y0, exact = CASES[name]
     t = np.linspace(0, t_end, 200)
     # Chatter about 0 takes steps of about atol.
     options = {"atol": 1e-4} if name == "from the start" else {}
@@ -241,7 +165,7 @@ def test_chatter_that_is_not_traced_takes_short_steps(name):
 
 
 def test_the_order_is_high_again_after_the_chatter():
-    fun, _, y0, _ = SLIDING["from the start"]
+    fun, _, y0, _ = CASES["from the start"]
     with one_warning("chatter"):
         sol = solve_ivp(fun, (0, 50), y0, HBVM, jit=False, atol=1e-4)
     assert np.count_nonzero(sol.t > 3) < 10
@@ -249,15 +173,16 @@ def test_the_order_is_high_again_after_the_chatter():
 
 
 def test_chatter_at_a_tight_tolerance_ends():
+    relay = CASES["relay"].fun
     with one_warning("chatter"):
         sol = solve_ivp(relay, (0, 0.6), [0], HBVM, rtol=1e-12, atol=1e-12, jit=False)
     assert sol.y[0, -1] == pytest.approx(0.5, abs=1e-4)
 
 
 def test_two_surfaces_at_once(jit):
-    with one_warning("chatter"):
+    with one_warning("chatter", not jit):
         sol = solve_ivp(lambda t, y: 0.2 - np.sign(y), (0, 3), [1, 2], HBVM)
-    assert_allclose(sol.y[:, -1], 0, atol=1e-3)
+    assert_allclose(sol.y[:, -1], 0, atol=1e-15 if jit else 1e-3)
 
 
 @pytest.mark.parametrize("onset", [-1, 4])

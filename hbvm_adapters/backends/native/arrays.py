@@ -29,6 +29,12 @@ class Memory(NamedTuple):
     pitch: int
 
 
+class Counted(str):
+    """The length of another axis, known only at run time, with its own memory."""
+
+    allocate: Callable[[int], Memory]
+
+
 class Staged:
     """A scalar, a vector along either axis, or a matrix.
 
@@ -214,6 +220,8 @@ def address(code: Staging, memory: Memory, i: str) -> str:
 
 def allocate(code: Staging, rows: Rows, pitch: int) -> Memory:
     """Find room in the work space."""
+    if isinstance(rows, Counted):
+        return rows.allocate(pitch)
     if rows == N:
         return Memory(code.allocate(Size(per_row=pitch)), pitch)
     return Memory(code.allocate(Size(fixed=padded(int(rows or 1) * pitch))), pitch)
@@ -299,7 +307,7 @@ def elementwise(emit: Callable[..., str], *values: Any, boolean: bool = False) -
 
     result = Staged(code, next(iter(heights), None), lanes, make, boolean)
     # A table is made to be used many times.
-    return result if result.rows == N else stored(result)
+    return result if isinstance(result.rows, str) else stored(result)
 
 
 def intrinsic(name: str, *values: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import lanes as simd
-from .arrays import Memory, Rows, Staged, allocate, in_memory, lift, scalar, write
+from .arrays import Memory, N, Rows, Staged, allocate, in_memory, lift, scalar, write
 from .code import Staging, padded
 from .shared import Borrowed, Shared, address_of
 
@@ -26,7 +26,7 @@ class Callee(Shared):
     def address(self) -> int:
         kernel = self.kernel
         numbers, scratch = address_of(kernel.numbers), address_of(kernel.scratch)
-        self.array[:] = kernel.address, numbers, scratch, 0, 0
+        self.array[:5] = kernel.address, numbers, scratch, 0, 0
         return super().address()
 
     @property
@@ -62,18 +62,18 @@ class StagedCallee(Borrowed):
         write([(memory, full)])
         return memory
 
-    def __call__(self, times: Any, states: Staged, factor: Any) -> Staged:
-        """Return `factor` times the slopes at the columns of `states`."""
-        return self._call(times, states, factor, states.rows)
+    def __call__(
+        self, times: Any, states: Staged, factor: Any, rows: Rows = N
+    ) -> Staged:
+        """Return `factor` times the `rows` outputs at the columns of `states`."""
+        out = allocate(self.code, rows, padded(states.lanes or 1))
+        self.call(times, states, factor, out)
+        return in_memory(self.code, rows, states.lanes, out)
 
-    def row(self, times: Staged, states: Staged | None = None) -> Staged:
-        """Call a kernel that has one output, and may read no state."""
-        return self._call(times, times if states is None else states, 1.0, None)
-
-    def _call(self, times: Any, states: Staged, factor: Any, rows: Rows) -> Staged:
+    def call(self, times: Any, states: Staged, factor: Any, out: Memory) -> None:
+        """Write `factor` times the kernel's outputs to `out`."""
         code, lanes = self.code, states.lanes or 1
         t, x = self.argument(times, lanes), self.argument(states, lanes)
-        out = allocate(code, rows, x.pitch)
         function, *pointers = (
             self._load(j, "ptr") for j in (ADDRESS, NUMBERS, SCRATCH)
         )
@@ -88,7 +88,6 @@ class StagedCallee(Borrowed):
         )
         self._update(DECLINED, "or", declined)
         self._update(EVALUATIONS, "add", lanes)
-        return in_memory(code, rows, states.lanes, out)
 
     def evaluations(self) -> Staged:
         """Count the states at which the kernel has been evaluated so far."""

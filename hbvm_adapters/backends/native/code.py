@@ -111,6 +111,14 @@ class Function:
         yield
         self.block = resumed
 
+    @contextlib.contextmanager
+    def before_end(self, block: str) -> Iterator[None]:
+        """Do the same with a block that has its last instruction."""
+        last = self._blocks[block].pop()
+        with self.inside(block):
+            yield
+            self.do(last)
+
     def join(self, block: str, name: str, kind: str, sources: dict[str, str]) -> None:
         """Define `name` at the top of `block`, by the block that control came from."""
         edges = ", ".join(f"[{value}, %{label}]" for label, value in sources.items())

@@ -1,15 +1,17 @@
 """Copying a graph with some values replaced, and differentiating it forwards."""
 
+import bisect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .nodes import ONE, STATE, ZERO, Builder, Graph, Node, Ref
+from .nodes import ONE, SLOPE, STATE, VALUE, ZERO, Builder, Graph, Node, Ref
 
-Replacement = Callable[..., int]
-"""Makes one result of a node from its operands."""
+Renaming = Callable[[Ref], Ref]
+Replacement = Callable[[Renaming, int], int]
+"""Makes a value of a copy, given the new references so far and its own plain copy."""
 
 STEPWISE = frozenset(
     [
@@ -38,6 +40,23 @@ class NoDerivative(Exception):
 def operands_of(node: Node, entry: int) -> list[int]:
     """Return the operands of one result of a node that works entry by entry."""
     return [ref if type(ref) is int else int(ref[entry]) for ref in node.operands]
+
+
+def name_of(node: Node) -> str:
+    """Return the name of a node's operation, or of the function that it calls."""
+    return node.detail if node.op == "libm" else node.op
+
+
+def node_of(graph: Graph | Builder, ref: int) -> Node:
+    """Return the node that has the result `ref`."""
+    return graph.nodes[bisect.bisect(graph.nodes, ref, key=lambda x: x.first) - 1]
+
+
+def definition(graph: Graph, ref: int) -> tuple[str, list[int]]:
+    """Return the name and the operands of what gives a value entry by entry, if any."""
+    if ref < STATE + graph.rows or (node := node_of(graph, ref)).op == "dot":
+        return "", []
+    return name_of(node), operands_of(node, ref - node.first)
 
 
 def _lookup(table: np.ndarray, ref: Ref, numbers: Ref) -> Ref:
@@ -70,34 +89,43 @@ class Rewriter(Builder):
         refs = (self.number(x) if type(x) is float else x for x in operands)
         return self.apply(name, tuple(refs), detail)
 
-    def copy(
-        self, roots: Ref, replaced: Mapping[int, Replacement]
-    ) -> Callable[[Ref], Ref]:
+    def so_far(self) -> Graph:
+        """Return what has been built, as a graph with no outputs."""
+        return self.graph(np.zeros(0, np.int64), ZERO)
+
+    def copy(self, roots: Ref, replaced: Mapping[int, Replacement]) -> Renaming:
         """Copy what the `roots` depend on, and return the map to the new references."""
         table = np.zeros(self.old.end, np.int64)
         table[: STATE + self.rows] = np.arange(STATE + self.rows)
+        waiting = sorted(replaced, reverse=True)
 
         def new(ref: Ref) -> Ref:
             return _lookup(table, ref, ref)
 
+        def replace(start: int, stop: int) -> None:
+            while waiting and waiting[-1] < stop:
+                if (ref := waiting.pop()) >= start:
+                    table[ref] = replaced[ref](new, int(table[ref]))
+
+        replace(STATE, STATE + self.rows)
         for node in self.old.needed(roots):
-            operands = tuple(map(new, node.operands))
-            results = slice(node.first, node.first + node.size)
-            if node.op == "dot":
-                table[results] = self.dot(*operands)
-            else:
-                table[results] = self.apply(node.op, operands, node.detail)
-            for ref, make in replaced.items():
-                if results.start <= ref < results.stop:
-                    table[ref] = make(*map(new, operands_of(node, ref - node.first)))
+            table[node.first : node.first + node.size] = self.like(node, new)
+            replace(node.first, node.first + node.size)
         return new
 
-    def derivative(self, roots: Ref, seeds: np.ndarray) -> Callable[[Ref], Ref]:
+    def like(self, node: Node, new: Renaming) -> Ref:
+        """Apply the operation of a node to new operands."""
+        operands = tuple(map(new, node.operands))
+        if node.op == "dot":
+            return self.dot(*operands)
+        return self.apply(node.op, operands, node.detail)
+
+    def derivative(self, roots: Ref, seeds: np.ndarray) -> Renaming:
         """Differentiate new values, given the rates of t and of the rows of the state.
 
         Returns the map from the references that `roots` depend on to their rates.
         """
-        so_far = self.graph(np.zeros(0, np.int64), ZERO)
+        so_far = self.so_far()
         table = np.zeros(so_far.end, np.int64)
         table[1 : STATE + self.rows] = seeds
 
@@ -130,8 +158,10 @@ class Rewriter(Builder):
             others = [(x,) for x in operands[::-1]] if operands[1:] else [()]
             pairs = zip(rates, others, strict=True)
             return self._sum(*((self.dot(r, *x), ONE) for r, x in pairs if np.any(r)))
-        name = node.detail if node.op == "libm" else node.op
-        if name not in _PARTIALS:
+        if node.op == "past" and node.detail.kind == VALUE:
+            slope = op("past", *operands, detail=node.detail._replace(kind=SLOPE))
+            return self._sum((rates[0], slope)) if np.any(rates[0]) else ZERO
+        if (name := name_of(node)) not in _PARTIALS:
             raise NoDerivative(name)
         partials = _PARTIALS[name](op, result, *operands)
         return self._sum(*zip(rates, partials, strict=True))

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...backends.native import machine
 from .calculus import NoDerivative, Rewriter
+from .derived import Derived
 from .kernel import Code, Kernel
 from .nodes import ONE
-from .switches import Derived
 
 
 def time_derivative(kernel: Kernel) -> Kernel | None:

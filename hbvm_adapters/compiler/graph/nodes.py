@@ -57,10 +57,16 @@ class TooLarge(Exception):
 
 
 class Table(NamedTuple):
-    """Consecutive numbers."""
+    """Consecutive numbers.
+
+    If `corners` are given, a search switches only at those. At the other entries, the
+    function that it serves is smooth to round-off, unless it is `rough`.
+    """
 
     start: int
     length: int
+    corners: "Table | None" = None
+    rough: bool = False
 
 
 class Lookup(NamedTuple):

@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from .calculus import Rewriter
+from .derived import Derived
 from .kernel import Code, Kernel
 from .nodes import ONE, ZERO, Graph, Node, Ref
-from .switches import Derived
 
 _TRUTHS = {"lt", "le", "eq", "ne", "and", "or"}
 _FORKS = _TRUTHS | {"select", "abs", "copysign"}

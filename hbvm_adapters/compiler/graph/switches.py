@@ -1,256 +1,151 @@
-"""Where a graph goes from one formula to another: its switches, and their modes."""
+"""The machine code for the switches of a kernel, kept for each graph."""
 
 import contextlib
-import copy
-from collections import OrderedDict
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ...backends.native import machine
-from .calculus import STEPWISE, NoDerivative, Rewriter, operands_of
-from .kernel import Code, Kernel
-from .nodes import ONE, STATE, TIME, ZERO, Graph, Node, Ref, TooLarge
-
-# What a value depends on, as bits. It `VARIES` unless it is piecewise constant.
-ON_TIME, ON_STATE, VARIES = 1, 2, 4
-# Each crossing takes a few steps of the whole system. With more switches than this,
-# it costs less to leave them to the error control.
-_MOST_SWITCHES = 256
-_MOST_KEPT = 128
-_SWITCHING = {
-    "lt",
-    "le",
-    "abs",
-    "copysign",
-    "floor",
-    "ceil",
-    "trunc",
-    "rint",
-    "search",
-    "fmod",
-}
-_JUMPING = {"abs", "copysign", "fmod", "atan2", "hypot", "special"}
+from .calculus import definition
+from .kernel import Code
+from .locking import Locking, with_peaks
+from .nodes import TIME, ZERO, TooLarge
+from .sliding import Sliding
+from .surfaces import Surface, Switch, find_switches, group, without_remainders
 
 
-class Switch(NamedTuple):
-    """One result of a node, and the operands that decide its formula."""
-
-    name: str
-    ref: int
-    operands: list[int]
-    detail: Any
-
-    @property
-    def deciding(self) -> list[int]:
-        """The operands that the mode depends on."""
-        return self.operands[1:] if self.name == "copysign" else self.operands
-
-    def mode(self, graph: Rewriter, new: Any) -> Ref:
-        """Add the whole number that says which formula holds."""
-        op, result, (a, *others) = graph.op, new(self.ref), map(new, self.deciding)
-        if self.name in ("abs", "copysign"):
-            return op("lt", a, ZERO)
-        if self.name == "fmod":
-            return op("rint", op("div", op("sub", a, result), *others))
-        return result
-
-    def level(self, graph: Rewriter, new: Any) -> Ref:
-        """Add the switching function, which is constant where the mode changes."""
-        a, *others = map(new, self.deciding)
-        return (
-            graph.op("div" if self.name == "fmod" else "sub", a, *others)
-            if others
-            else a
-        )
-
-    def frozen(self, graph: Rewriter, mode: int, *operands: int) -> int:
-        """Add the formula of one `mode`, continued beyond where that holds."""
-        op = graph.op
-        if self.name in ("abs", "copysign"):
-            size = operands[0] if self.name == "abs" else op("abs", operands[0])
-            return op("select", mode, op("neg", size), size)
-        if self.name == "fmod":
-            return op("sub", operands[0], op("mul", mode, operands[1]))
-        return mode
-
-
-def name_of(node: Node) -> str:
-    """Return the name of a node's operation, or of the function that it calls."""
-    return node.detail if node.op == "libm" else node.op
-
-
-def dependence(graph: Graph) -> np.ndarray:
-    """Return the bits of each reference; negative ones wrap round, to zeros."""
-    bits = np.zeros(graph.end + graph.numbers, np.uint8)
-    bits[TIME], bits[STATE : STATE + graph.rows] = ON_TIME | VARIES, ON_STATE | VARIES
-    remainders: dict[int, int] = {}
-    for node in graph.needed(graph.outputs):
-        each: list[Any] = [bits[ref] for ref in node.operands]
-        if node.op == "select":
-            each[0] = each[0] & (ON_TIME | ON_STATE)
-        if node.op == "dot":
-            each = [np.bitwise_or.reduce(x, axis=1) for x in each]
-        found = np.bitwise_or.reduce(np.broadcast_arrays(*each))
-        # a - fmod(a, b) is constant but for rounding, which must not pass for switches.
-        whole = not node.is_loop and node.op == "sub"
-        whole = whole and remainders.get(node.operands[1]) == node.operands[0]
-        if node.op in STEPWISE or whole:
-            found = found & (ON_TIME | ON_STATE)
-        if name_of(node) == "fmod" and not node.is_loop:
-            remainders[node.first] = node.operands[0]
-        bits[node.first : node.first + node.size] = found
-    return bits
-
-
-def find_switches(graph: Graph, bits: np.ndarray) -> tuple[list[Switch], list[Switch]]:
-    """Return the switches that depend on time alone, and the others."""
-    found: tuple[list[Switch], list[Switch]] = [], []
-    for node in graph.needed(graph.outputs):
-        if (name := name_of(node)) not in _SWITCHING:
-            continue
-        for entry in range(node.size):
-            switch = Switch(
-                name, node.first + entry, operands_of(node, entry), node.detail
-            )
-            deciding = np.bitwise_or.reduce(bits[switch.deciding])
-            if deciding & VARIES:
-                found[bool(deciding & ON_STATE)].append(switch)
-            if entry > _MOST_SWITCHES:
-                break
-    on_time, on_state = (x if len(x) <= _MOST_SWITCHES else [] for x in found)
-    return on_time, on_state
-
-
-class Derived(NamedTuple):
-    """The code of a graph that was made from another, and the numbers that it adds."""
-
-    code: Code
-    added: list[float]
-
-    @classmethod
-    def compile(cls, graph: Rewriter, outputs: Ref, failure: int = ZERO) -> "Derived":
-        """Compile what has been built."""
-        with machine.lock:
-            return cls(Code(graph.graph(np.ravel(outputs), failure)), graph.added)
-
-    def kernel(self, numbers: np.ndarray) -> Kernel:
-        """Return it for the numbers of the first graph."""
-        return Kernel(self.code, np.append(numbers, self.added))
-
-
-class Analysis(NamedTuple):
-    """What a graph shows, whatever its numbers.
+class Locked(NamedTuple):
+    """The code of a locked graph.
 
     Attributes
     ----------
-    graph : Graph
-    autonomous, may_chatter : bool
-        Whether it ignores time, and whether it may jump with the state.
-    on_state : list of Switch
-    time_modes, state_modes : Derived or None
-    surfaces : dict
-        The graphs for sliding that have been compiled.
+    surfaces : tuple of Surface
+    slopes : Code or None
+        None for switches of time, which steps end on without having passed them.
+    guards : Code
+    added : list of float
+        The numbers that follow those of the function.
+    modes : int
+        Where the fields of `Modes` begin among all numbers.
+    slides_on : list of int
+        The surfaces that the slopes have an equivalent control for.
+    additive : bool
+        Whether those are known to enter the slopes additively.
     """
 
-    graph: Graph
-    autonomous: bool
-    may_chatter: bool
-    on_state: list[Switch]
-    time_modes: Derived | None
-    state_modes: Derived | None
-    surfaces: dict
-
-
-def combined(graph: Rewriter, modes: list[Ref]) -> Derived | None:
-    """Compile one number that changes with any of the `modes`."""
-    total = None
-    for j, mode in enumerate(dict.fromkeys(modes)):
-        # No whole multiples of these weights cancel.
-        term = graph.op("mul", mode, float(np.exp(1 / (j + 2))))
-        total = term if total is None else graph.op("add", total, term)
-    return None if total is None else Derived.compile(graph, total)
-
-
-def _time_modes(old: Graph, bits: np.ndarray, switches: list[Switch]) -> Derived | None:
-    """Also switch where a value behind a switch, or the exponent of a bell, turns.
-
-    Between those, no mode can change and come back unseen.
-    """
-    roots = [ref for switch in switches for ref in switch.deciding]
-    for node in old.needed(old.outputs):
-        if name_of(node) == "exp" and node.size <= _MOST_SWITCHES:
-            refs = np.ravel(node.operands[0])
-            roots += refs[bits[refs] == ON_TIME | VARIES].tolist()
-    graph = Rewriter(old)
-    new = graph.copy(np.array([*roots, *(x.ref for x in switches)], np.int64), {})
-    modes = [switch.mode(graph, new) for switch in switches]
-    seeds = np.array([ONE] + [ZERO] * old.rows)
-    turning = []
-    for root in dict.fromkeys(
-        [*(x.level(graph, new) for x in switches), *map(new, roots)]
-    ):
-        with contextlib.suppress(NoDerivative):
-            rate = graph.derivative(root, seeds)
-            nodes = graph.graph(np.array([root]), ZERO).needed(root)
-            turning += [rate(node.first) for node in nodes if not node.is_loop]
-    curved = dependence(graph.graph(np.array(turning, np.int64), ZERO)) & VARIES
-    modes += [graph.op("lt", ref, ZERO) for ref in turning if curved[ref]]
-    return combined(graph, modes)
-
-
-def _analysed(old: Graph) -> Analysis:
-    nodes = old.needed(old.outputs)
-    operands = [old.outputs, *(ref for node in nodes for ref in node.operands)]
-    autonomous = not any(
-        TIME in x if type(x) is not int else x == TIME for x in operands
-    )
-    if old.is_smooth() and (autonomous or all(name_of(x) != "exp" for x in nodes)):
-        return Analysis(old, autonomous, False, [], None, None, {})
-    bits = dependence(old)
-    may_chatter = any(
-        bits[node.first : node.first + node.size].max() & ON_STATE
-        for node in nodes
-        if node.op in STEPWISE or name_of(node) in _JUMPING
-    )
-    on_time, on_state = find_switches(old, bits)
-    try:
-        graph = Rewriter(old)
-        new = graph.copy(np.array([x.ref for x in on_state], np.int64), {})
-        state_modes = combined(graph, [x.mode(graph, new) for x in on_state])
-        time_modes = None if autonomous else _time_modes(old, bits, on_time)
-    except TooLarge:
-        return Analysis(old, autonomous, may_chatter, [], None, None, {})
-    return Analysis(old, autonomous, may_chatter, on_state, time_modes, state_modes, {})
-
-
-_analyses: OrderedDict[int, Analysis] = OrderedDict()
+    surfaces: tuple[Surface, ...]
+    slopes: Code | None
+    guards: Code
+    added: list[float]
+    modes: int
+    slides_on: list[int]
+    additive: bool = True
 
 
 class Switches:
-    """The switches of a kernel.
+    """What the graph of a `Code` shows, whatever its numbers. Use `switches_of`.
 
     Attributes
     ----------
-    kernel : Kernel
-    analysis : Analysis
-    time_modes, state_modes : Kernel or None
-        Each gives one number, which changes with the mode of any of its switches.
+    autonomous : bool
+        Whether it ignores time.
+    rough : bool
+        Whether it reads a table with too many slight corners to end steps on.
+    on_time : Locked or None
+        For the switches that depend on time alone.
     """
 
-    def __init__(self, kernel: Kernel) -> None:
-        # An analysis holds its graph, so no other can come to have this id.
-        key = id(kernel.graph)
-        with machine.lock:
-            analysis = _analyses.pop(key, None) or _analysed(kernel.graph)
-            _analyses[key] = analysis
-            if len(_analyses) > _MOST_KEPT:
-                _analyses.popitem(last=False)
-        self.kernel, self.analysis = kernel, analysis
-        self.time_modes, self.state_modes = (
-            None if derived is None else derived.kernel(kernel.numbers)
-            for derived in (analysis.time_modes, analysis.state_modes)
+    def __init__(self, code: Code) -> None:
+        old = code.graph
+        refs = [old.outputs, *(x for y in old.needed(old.outputs) for x in y.operands)]
+        self.autonomous = not any(
+            x == TIME if type(x) is int else TIME in x for x in refs
         )
+        self._smooth = code.smooth
+        self.rough = any(x.op == "search" and x.detail.rough for x in old.nodes)
+        self.on_time: Locked | None = None
+        self._old = self._graph = old
+        self._switches: list[Switch] = []
+        self._last: tuple[bytes, tuple[Surface, ...]] | None = None
+        self._locked = lru_cache(maxsize=16)(self._lock)
+        with contextlib.suppress(TooLarge):
+            if not self._smooth:
+                self._graph = without_remainders(old)
+                self._switches = find_switches(self._graph)[1]
+            if not self.autonomous:
+                self.on_time = self._lock_time()
 
-    def __deepcopy__(self, memo: dict) -> "Switches":
-        return Switches(copy.deepcopy(self.kernel, memo))
+    def _lock_time(self) -> Locked | None:
+        plain = with_peaks(self._graph)
+        if plain is self._old and self._smooth:
+            return None
+        if not (surfaces := group(plain, find_switches(plain)[0])):
+            return None
+        graph = Locking(plain, surfaces)
+        guards = Code(graph.graph(graph.guards({}), ZERO))
+        return Locked(surfaces, None, guards, self._added(graph), plain.numbers, [])
+
+    def _added(self, graph: Locking) -> list[float]:
+        return graph.numbers[self._old.numbers :].tolist()
+
+    def on_state(self, numbers: np.ndarray) -> Locked | None:
+        """Lock the other switches, for these numbers of the function."""
+        if not self._switches:
+            return None
+        key, last = numbers.tobytes(), self._last
+        if last is None or last[0] != key:
+            last = self._last = key, group(self._graph, self._switches, numbers)
+        with machine.lock:
+            return self._locked(last[1], ()) if last[1] else None
+
+    def with_sliding(self, locked: Locked, needed: set[int]) -> Locked | None:
+        """Add controls for the `needed` surfaces, and for all others that have a jump.
+
+        If that is too much, only for the first. None means that none can be added.
+        """
+        needed = needed | set(locked.slides_on)
+        for wanted in (needed | self._jumping(locked.surfaces), needed):
+            with machine.lock:
+                found = self._locked(locked.surfaces, tuple(sorted(wanted)))
+            if found is not None:
+                return found if set(found.slides_on) > set(locked.slides_on) else None
+        return None
+
+    def _jumping(self, surfaces: tuple[Surface, ...]) -> set[int]:
+        """Return the surfaces, but for those of `abs`, a maximum or a minimum."""
+        graph = self._graph
+        pairs = {
+            frozenset(definition(graph, ref)[1][1:])
+            for node in graph.needed(graph.outputs)
+            if node.op == "select" and node.size <= len(self._switches)
+            for ref in range(node.first, node.first + node.size)
+        }
+        return {
+            j
+            for j, surface in enumerate(surfaces)
+            if any(x.name != "abs" and {x.a, x.b} not in pairs for x in surface)
+        }
+
+    def _lock(
+        self, surfaces: tuple[Surface, ...], wanted: tuple[int, ...]
+    ) -> Locked | None:
+        try:
+            sliding = Sliding(self._graph, surfaces, list(wanted))
+            graph = sliding.graph
+            slopes = graph.checked(sliding.slopes, sliding.failure)
+            guards = graph.guards(sliding.rates)
+            codes = Code(graph.graph(*slopes)), Code(graph.graph(guards, ZERO))
+        except TooLarge:
+            return None
+        numbers = self._added(graph), self._graph.numbers
+        return Locked(surfaces, *codes, *numbers, sliding.chosen, sliding.additive)
+
+
+def switches_of(code: Code) -> Switches:
+    """Analyse a graph, unless that was done lately."""
+    with machine.lock:
+        return _analysed(code)
+
+
+_analysed = lru_cache(maxsize=128)(Switches)

@@ -33,7 +33,7 @@ class Pieces(NamedTuple):
 
     def at(self, x: Traced) -> Traced:
         """Evaluate, with the outer pieces continued. The axes of `x` come first."""
-        piece = interval(self.breaks, x.re)
+        piece = interval(self.breaks, x.re, self.coefficients)
         offset = subtract(x, take(self.breaks[:-1], piece))
         offset = offset[(..., *[None] * (self.coefficients.ndim - 2))]
         result = take(self.coefficients[-1], piece)

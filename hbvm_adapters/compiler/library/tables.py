@@ -1,7 +1,9 @@
 """Searching tables, and interpolating linearly in them."""
 
 import bisect
+from collections.abc import Sequence
 from functools import partial
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -25,9 +27,19 @@ from ..refusals import Refusal
 from . import pure
 from .registry import ON_VALUES, on_data, traced
 
+# A table of so many points may stand for a smooth function. A knot is then no corner
+# if it bends the curve by less than this part of its range.
+_LONG_TABLE = 4096
+_SLIGHT, _ROUNDING = 1e-7, 1e-13
+# Steps still end on one knot in so many, and so cannot pass over a smooth pulse.
+_STRIDE = 256
 
-def search(table: Data, x: Real, side: str = "right") -> Real:
-    """Count the entries of an ascending table that `x` would be put after."""
+
+def search(table: Data, x: Real, side: str = "right", bends: Any = None) -> Real:
+    """Count the entries of an ascending table that `x` would be put after.
+
+    If it is known how much each of them `bends` a curve, only the corners are switches.
+    """
     if type(table) is Traced:
         fail_where(~(table[:-1].re <= table[1:].re))
         column = x.moved(lambda refs: refs[..., None])
@@ -41,7 +53,13 @@ def search(table: Data, x: Real, side: str = "right") -> Real:
         table = np.nextafter(table, np.inf)
     if not table.size:
         return x.moved(lambda refs: 0 * refs)
-    return node("search", x, detail=current().table(table))
+    detail = current().table(table)
+    if bends is not None:
+        corners = ~(bends <= _SLIGHT)
+        corners[::_STRIDE] = True
+        rough = bool((bends[~corners] > _ROUNDING).any())
+        detail = detail._replace(corners=current().table(table[corners]), rough=rough)
+    return node("search", x, detail=detail)
 
 
 @on_data("numpy")
@@ -65,9 +83,29 @@ for _side in ("left", "right"):
     )
 
 
-def interval(points: Data, x: Real) -> Real:
-    """Return the interval between points that holds `x`, or else the nearest one."""
-    return search(points[1:-1], x)
+def interval(points: Data, x: Real, pieces: Sequence[Data] = ()) -> Real:
+    """Return the interval between points that holds `x`, or else the nearest one.
+
+    ``pieces[j][i]`` is the coefficient of power j on interval i, if that is known.
+    """
+    is_known = len(pieces) and Traced not in map(type, (points, *pieces))
+    is_long = is_known and len(points) >= _LONG_TABLE
+    bends = _bends(points, np.array(pieces)) if is_long else None
+    return search(points[1:-1], x, bends=bends)
+
+
+def _bends(points: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    """Return how far from smooth a piecewise polynomial is at its inner points."""
+    pieces = pieces.reshape(*pieces.shape[:2], -1)
+    widths = np.diff(points)[:, None]
+    wider, bend = np.maximum(widths[:-1], widths[1:]), 0.0
+    with np.errstate(all="ignore"):
+        for j in range(len(pieces)):
+            powers = range(j, len(pieces))
+            end = sum(comb(k, j) * pieces[k] * widths ** (k - j) for k in powers)
+            bend += abs(pieces[j, 1:] - end[:-1]) * wider**j
+        size = abs(pieces[0] - pieces[0, 0]).max(axis=0)
+        return (bend / (size + 1e-300)).max(axis=1)
 
 
 @on_data("numpy")
@@ -91,7 +129,7 @@ def _interp(
     slopes = divide(
         subtract(values[1:], values[:-1]), subtract(points[1:], points[:-1])
     )
-    j = interval(points, at.re)
+    j = interval(points, at.re, (values[:-1], slopes))
     result = add(
         multiply(take(slopes, j), subtract(at, take(points[:-1], j))),
         take(values[:-1], j),

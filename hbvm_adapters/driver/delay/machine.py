@@ -155,9 +155,6 @@ class _Equation(DelayEquation, Compiled):
         self.tables.header[Slot.TURN] = 0.0
         return stored(states)
 
-    def state_modes(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
-        return super().state_modes(span, c, self.inputs(span, c, states, gamma), gamma)
-
     def accepted(
         self,
         settings: Settings,
@@ -185,7 +182,7 @@ class _Equation(DelayEquation, Compiled):
         return Linearization(J, False, 0.0, self._lagged)
 
     def _read_times(self, times: Array, states: Array) -> Callable[[Scalar], Array]:
-        rows = self._delayed.read_times._call(times, states, 1.0, WATCHED)
+        rows = self._delayed.read_times(times, states, 1.0, WATCHED)
         table, pitch = Column(rows.code, rows.memory.pointer), rows.memory.pitch
         return lambda j: in_memory(
             rows.code, None, rows.lanes, Memory(table.onward(j * pitch).pointer, pitch)

@@ -10,8 +10,9 @@ import numpy as np
 from ...backends import Array
 from ..function import Function, real_view
 from ..model import Model
+from ..sliding import Switching
 from .equation import WATCHED
-from .history import History, changes
+from .history import History
 from .history_slope import NumericalSlope
 from .past import Past, Slot
 
@@ -226,7 +227,7 @@ class DelayModel(Model):
         history, traced = self._past.history, self._history
         if traced is None or traced.kernel is None:
             return history.jumps(start, end)
-        jumps = _traced_jumps(traced.kernel, start, end)
+        jumps = Switching(traced.kernel).times(start, end)
         if len(jumps) and self.kernel is not None and self._exact(traced):
             edges = np.r_[start, jumps, end]
             if not _agrees(traced.kernel, history, 0.5 * (edges[1:] + edges[:-1])):
@@ -239,7 +240,7 @@ class DelayModel(Model):
         """Whether `history_jumps` would find none, however far back."""
         if self._history is None or self._history.kernel is None:
             return not callable(self._past.history.source)
-        return _time_modes(self._history.kernel) is None
+        return Switching(self._history.kernel).on_time is None
 
     def evaluate(self, kernel: Any, times: Array, states: Array) -> Array | None:
         """Call a kernel that reads the past, unless it or the history declines."""
@@ -269,18 +270,6 @@ class DelayModel(Model):
         if self.kernel is not None:
             return Keeps.NOTHING
         return what_is_kept(self._equation, self._signature())
-
-
-def _time_modes(kernel: Any) -> Any:
-    from ...compiler.graph.switches import Switches
-
-    return Switches(kernel).time_modes
-
-
-def _traced_jumps(kernel: Any, start: float, end: float) -> Array:
-    if (modes := _time_modes(kernel)) is None:
-        return np.empty(0)
-    return changes(lambda t: np.nan_to_num(modes.slopes(t, 0.0)[0]), start, end, 16)
 
 
 def _agrees(kernel: Any, history: History, times: Array) -> bool:

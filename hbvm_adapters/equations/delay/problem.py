@@ -330,9 +330,7 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         They are `harmless` if those so far have left the function as it was.
         """
         model, impulses, notes = self.model, self.impulses, self.tables.notes
-        seen = (
-            impulses.events or model.every_step or model.calls_history or model.sliding
-        )
+        seen = impulses.events or model.every_step or model.calls_history
         notes[Note.MAY_JUMP] = harmless and model.kernel is not None and not seen
         notes[Note.IMPULSE] = impulses.next
 
