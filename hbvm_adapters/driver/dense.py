@@ -1,8 +1,11 @@
 """The interpolants of the steps that a solver hands out."""
 
+import contextlib
+
 import numpy as np
 
 from ..backends import Array, numpy_ops
+from ..backends.native.machine import Unavailable
 from ..engine.refine import refined
 from ..engine.span import span_between
 from ..equations.output import StepInterpolant, piecewise_states
@@ -66,8 +69,9 @@ def _refine_first(supervisor: Supervisor, steps: Steps, rows: Array) -> Array:
     problem, machine = supervisor.problem, supervisor.machine
     assert steps.refinement is not None
     with problem.model.quiet():
-        if machine is not None and len(found := machine.refine(steps, rows)):
-            return found
+        with contextlib.suppress(Unavailable):
+            if machine is not None and len(found := machine.refine(steps, rows)):
+                return found
         step = steps.step(rows[0])
         span = span_between(numpy_ops, step.t, step.end, step.h, step.y)
         return refined(numpy_ops, problem, span, step.gamma, *steps.refinement)[None]

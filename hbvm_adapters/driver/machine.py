@@ -21,6 +21,7 @@ from ..engine.equation import Equation, Field, Linearization, Point, frozen
 from ..engine.iterations import Factorization
 from ..engine.jacobian import Jacobian
 from ..engine.loop import integrate
+from ..engine.method import make_method
 from ..engine.partition import Partition
 from ..engine.refine import refined
 from ..engine.span import Span, span_between
@@ -28,6 +29,7 @@ from ..engine.state import Limits, Record, Settings, State, Trial, at_rest, blan
 from ..equations.delay.problem import DelayProblem
 from ..equations.sliding import StagedLocks
 from ..equations.steps import Refinement, Steps
+from .self_test import self_test
 
 # A call cannot be interrupted, so it stops after about this many nanoseconds. They are
 # estimated rather than measured, so that no result depends on the clock.
@@ -83,12 +85,16 @@ class Callees(NamedTuple):
 
 
 class Given(NamedTuple):
-    """What a call of the loop reads, or changes in place."""
+    """What a call of the loop reads, or changes in place.
+
+    For each row of the record, `switches` gets the count of those before that step.
+    """
 
     limits: Limits
     callees: Callees
     record: Record
     budget: Budget
+    switches: Any
 
 
 class Compiled(Equation):
@@ -118,11 +124,12 @@ def within_budget(ops: Any, given: Given, first: State, state: State) -> Scalar:
         factored = state.jacobian.factorizations - first.jacobian.factorizations
         spent = spent + budget.factorization * factored
         ready = budget.own_jacobians | ops.negate(state.jacobian.stale)
+    ops.put(given.switches, state.rows, state.work.switches)
     return (state.rows < budget.rows) & (spent <= budget.evaluations) & ready
 
 
 def _loop(settings: Settings, ops: Any, first: State, given: Given) -> State:
-    limits, callees, record, _ = given
+    limits, callees, record, *_ = given
     equation = Compiled(ops, callees, limits.atol)
     proceed = partial(within_budget, ops, given, first)
     return integrate(ops, settings, equation, limits, first, record, proceed)[0]
@@ -147,7 +154,11 @@ def example(settings: Settings, n: int) -> tuple[State, Given]:
         state = state._replace(jacobian=jacobian)
     record = Record(*map(Table, blank_record(np, 1, n, settings.method.s, float)))
     return state, Given(
-        Limits(0.0, 0.0, y, y, 0.0), Callees.of(settings, None, None), record, Budget()
+        Limits(0.0, 0.0, y, y, 0.0),
+        Callees.of(settings, None, None),
+        record,
+        Budget(),
+        record.t,
     )
 
 
@@ -155,7 +166,18 @@ def example(settings: Settings, n: int) -> tuple[State, Given]:
 def _program(settings: Settings, processor: machine.Processor) -> Program:
     method = settings.method
     key = repr((method.k, method.s, method.quadrature, method.damped, settings[1:]))
-    return Program(partial(_loop, settings), partial(example, settings), key)
+
+    def test(program: Program) -> None:
+        self_test(settings, lambda problem: Machine(problem, program))
+
+    return Program(partial(_loop, settings), partial(example, settings), key, test)
+
+
+def try_smallest_loop() -> None:
+    """Have a small ordinary loop built and tested, unless it is in the cache."""
+    _program(
+        Settings(make_method(2, 2), "fixed_point", True, False), machine.processor()
+    )
 
 
 class _Unrefined(NamedTuple):
@@ -202,8 +224,8 @@ class Machine:
     since an event may end the run there, or change what the function reads.
     """
 
-    def __init__(self, problem: Any) -> None:
-        self._problem, self._model = problem, problem.model
+    def __init__(self, problem: Any, program: Program | None = None) -> None:
+        self._problem, self._model, self._program = problem, problem.model, program
         self._work, self._nanoseconds = WorkSpace(), _FIRST_CALL
         self._callback: Callback | None = None
 
@@ -226,7 +248,16 @@ class Machine:
     def run(
         self, settings: Settings, limits: Limits, state: State, most_steps: float
     ) -> tuple[State, Steps | None]:
-        """Call the loop once."""
+        """Call the loop once. If it cannot be had, leave the steps to Python."""
+        try:
+            return self._run(settings, limits, state, most_steps)
+        except machine.Unavailable as error:
+            self._model.leave_machine_code(error)
+            return state, None
+
+    def _run(
+        self, settings: Settings, limits: Limits, state: State, most_steps: float
+    ) -> tuple[State, Steps | None]:
         most_steps = 1 if self._model.kernel is None else most_steps
         budget = self._budget(self._kernel().cost, state, most_steps)
         state = state._replace(rows=0)
@@ -244,13 +275,15 @@ class Machine:
         kernel, (n, s) = self._kernel(), state.position.gamma.shape
         rows = budget.rows + 1
         times, y, gamma = (
-            np.empty((3, rows)),
+            np.empty((4, rows)),
             np.empty((rows, n)),
             np.empty((rows, n, s)),
         )
-        record = Record(*map(Table, (*times, y, gamma)))
+        record = Record(*map(Table, (*times[:3], y, gamma)))
         callees = Callees.of(settings, kernel, self._problem)
-        state = self._execute(settings, state, Given(limits, callees, record, budget))
+        state = self._execute(
+            settings, state, Given(limits, callees, record, budget, Table(times[3]))
+        )
         self._finish(callees.slopes)
         if not (count := state.rows):
             return state, None
@@ -262,12 +295,22 @@ class Machine:
                 y[: count + 1].copy(),
                 gamma[:count].copy(),
             )
-        t, t_low, h = times
+        t, t_low, h, switches = times
+        switches[count] = state.work.switches
         ends = t[: count + 1].tolist()
-        return state, Steps(ends, t_low[:count], h[:count], y[: count + 1], gamma, True)
+        return state, Steps(
+            ends,
+            t_low[:count],
+            h[:count],
+            y[: count + 1],
+            gamma,
+            True,
+            None,
+            switches[1:],
+        )
 
     def _execute(self, settings: Settings, state: State, given: Given) -> State:
-        program = _program(settings, machine.processor())
+        program = self._program or _program(settings, machine.processor())
         return program(state, given, len(state.position.y), self._work)
 
     def refine(self, steps: Steps, rows: Array) -> Array:

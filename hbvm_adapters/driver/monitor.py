@@ -4,8 +4,6 @@ import math
 import textwrap
 from typing import Any
 
-import numpy as np
-
 from ..equations.steps import Steps
 from .supervisor import Supervisor
 
@@ -34,17 +32,20 @@ class Monitor:
     def update(self, steps: Steps, rows: slice, t: float) -> None:
         """Note some of the steps, which have led to the time `t`."""
         self._t, self._steps = t, self._steps + len(steps.h[rows])
-        self._switches += int(np.sum(getattr(steps, "switches", ())[rows]))
+        if steps.switches is None:
+            self._switches = self._supervisor.state.work.switches
+        elif last := rows.indices(len(steps.h))[1]:
+            self._switches = int(steps.switches[last - 1])
         if (bar := self._bar) is not None:
             # Sums of increments would overshoot the total by rounding.
             bar.n = min(abs(t - self._supervisor.t0), bar.total or math.inf)
             bar.update(0)
 
-    def close(self, ending: str = "", tell: bool = True) -> None:
+    def close(self, ending: str = "") -> None:
         """Leave the bar as it stands, and print the account with its first line."""
         if self._bar is not None:
             self._bar.close()
-        if tell and self._supervisor.options.verbose:
+        if self._supervisor.options.verbose:
             print(
                 "\n".join(
                     [ending or f"HBVM reached t = {self._t:.6g}.", *self._account()]

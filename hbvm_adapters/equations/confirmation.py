@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import Array, numpy_ops
+from ..backends.native.machine import Unavailable
 from ..engine.patterns import irregular
 from ..engine.polynomial import value_basis
 from .problem import Problem
@@ -99,7 +100,7 @@ class Confirmation:
         if kernel is not None and not kernel.code.smooth:
             try:
                 self._sides = sides_kernel(kernel)
-            except TooLarge:
+            except (TooLarge, Unavailable):
                 self._unwatched = True
 
     def _choose(self, steps: Steps, nodes: Array) -> _Points:

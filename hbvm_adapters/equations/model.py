@@ -14,6 +14,7 @@ from .function import Function
 from .sliding import Switching
 
 logger = logging.getLogger("hbvm_adapters")
+_reported: set[str] = set()
 
 
 def _always() -> bool:
@@ -53,12 +54,11 @@ class Model:
         Those of the last model. Steps end on them even if it has proved wrong.
     """
 
-    name = "fun"
-
     def __init__(
         self, function: Function, jit: bool | str, n: int, shapes: list[tuple[int, ...]]
     ) -> None:
         self.function, self.jit, self._n, self._shapes = function, jit, n, shapes
+        self.name = function.name
         self.traced: Any = None
         self.kernel: Any = None
         self.switches: Switching | None = None
@@ -73,6 +73,7 @@ class Model:
 
         self.switches = None
         try:
+            machine.check_available()
             traced = self._trace()
         except (Untraceable, machine.Unavailable) as error:
             self.function.context = getattr(error, "context", None)
@@ -106,6 +107,14 @@ class Model:
         self.unchanged, self.reason, self.every_step = _always, reason, False
         logger.debug("%s", self.route)
 
+    def leave_machine_code(self, error: machine.Unavailable) -> None:
+        """Go on in Python alone, since some code cannot be built or is wrong."""
+        self.jit, self.switches = False, None
+        self.drop(str(error))
+        if str(error) not in _reported:
+            _reported.add(str(error))
+            warn(f"{error} HBVM goes on in Python, which is slower.")
+
     @property
     def route(self) -> str:
         """How the function runs and why, in words."""
@@ -122,8 +131,6 @@ class Model:
     @property
     def has_native_loop(self) -> bool:
         """Whether the steps can be machine code, which may call back into Python."""
-        if self.traced is not None:
-            return self.kernel is not None
         return self.jit is not False and machine.is_available()
 
     @property

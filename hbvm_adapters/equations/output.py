@@ -38,7 +38,10 @@ class Step(NamedTuple):
 def _evaluator(s: int, processor: Any) -> Any:
     from ..backends.native.columnwise import Columnwise
 
-    return Columnwise(polynomial.interpolant, (None, None, s), 2, "interpolant")
+    try:
+        return Columnwise(polynomial.interpolant, (None, None, s), 2, "interpolant")
+    except machine.Unavailable:
+        return None
 
 
 def piecewise_states(
@@ -48,8 +51,7 @@ def piecewise_states(
 
     `steps` holds the arguments of `polynomial.interpolant`, with a row for each step.
     """
-    if compiled:
-        evaluate = _evaluator(steps[2].shape[2], machine.processor())
+    if compiled and (evaluate := _evaluator(steps[2].shape[2], machine.processor())):
         return evaluate.piecewise(steps[:3], steps[3:], starts, times)
     parts = zip(zip(*steps, strict=True), np.split(times, starts[1:-1]), strict=True)
     return np.hstack([polynomial.interpolant(numpy_ops, *x)(t) for x, t in parts]).T
@@ -70,9 +72,9 @@ class StepInterpolant(DenseOutput):
 
     def _call_impl(self, t: Array) -> Array:
         times = np.ascontiguousarray(t, float)
-        if self._compiled and times.size:
-            start, _, end, _, y, y_end, gamma = self._step
-            evaluate = _evaluator(gamma.shape[1], machine.processor())
+        start, _, end, _, y, y_end, gamma = self._step
+        evaluate = self._compiled and _evaluator(gamma.shape[1], machine.processor())
+        if evaluate and times.size:
             states = evaluate((y, y_end, gamma), (start, end), times)
         else:
             states = self._step.states(times)

@@ -21,7 +21,8 @@ class Steps(NamedTuple):
     """Steps that follow one another. `t` and `y` include the end of the last.
 
     The first five fields are lists or arrays, with the steps along their first axis.
-    `refinement` is None unless the ends of the steps are exact to round-off.
+    `refinement` is None unless the ends of the steps are exact to round-off. Machine
+    code also tells how many `switches` the run has had by the end of each.
     """
 
     t: list[float]
@@ -31,6 +32,7 @@ class Steps(NamedTuple):
     gamma: Array
     compiled: bool = False
     refinement: Refinement | None = None
+    switches: Array = None
 
     @classmethod
     def between(cls, before: Position, after: Position) -> "Steps":

@@ -1,5 +1,8 @@
 """No Python code may corrupt memory, and no failure to load may crash."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.special
@@ -94,6 +97,48 @@ def test_an_unresolved_symbol_is_refused_when_code_is_loaded():
 def test_what_is_no_object_code_is_refused(code):
     with pytest.raises(machine.Unavailable):
         machine.Library(code)
+
+
+BROKEN = """
+import pathlib, sys, warnings
+import numpy as np
+from scipy.integrate import solve_ivp
+from hbvm_adapters import HBVM, ddeint
+from hbvm_adapters.backends.native import cache, machine
+
+folder, assemble = pathlib.Path(sys.argv[1]), machine.assemble
+cache.folder = lambda: folder
+machine.assemble = lambda text, *_: assemble({spoil} if "@run(" in text else text, 0)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for _ in range(2):
+        assert abs({solve}) < 1e-8
+print(*(warning.message for warning in caught), sep="\\n")
+assert all(path.stat().st_size < 20_000 for path in folder.iterdir())
+"""
+ORDINARY = (
+    "solve_ivp(lambda t, y: -y, (0, 1), [1], HBVM, [0.5]).y.item() - np.exp(-0.5)"
+)
+DELAYED = "ddeint(lambda Y, t: -Y(t - 1), lambda t: 1, [0, 2])[-1, 0] + 0.5"
+WRONG = 'text.replace("fadd <8 x double>", "fsub <8 x double>")'
+UNRESOLVED = 'text + "declare void @no()\\ndefine void @f() {call void @no() ret void}"'
+
+
+@pytest.mark.parametrize(
+    ("spoil", "solve", "cause"),
+    [
+        (WRONG, ORDINARY, "fails its test"),
+        (UNRESOLVED, ORDINARY, "no `no`"),
+        pytest.param(WRONG, DELAYED, "fails its test", marks=pytest.mark.slow),
+    ],
+    ids=["wrong", "unresolved", "wrong-delay"],
+)
+def test_a_broken_loop_means_python_and_one_warning(spoil, solve, cause, tmp_path):
+    command = [sys.executable, "-c", BROKEN.format(spoil=spoil, solve=solve), tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    (warning,) = done.stdout.splitlines()
+    assert cause in warning and "in Python" in warning
 
 
 def test_a_special_function_is_called_only_where_its_branch_is_taken():

@@ -25,23 +25,28 @@ def folder() -> Path:
     return platformdirs.user_cache_path("hbvm_adapters", appauthor=False)
 
 
-def library(description: str, build: Callable[[], bytes]) -> machine.Library:
+def library(
+    description: str,
+    build: Callable[[], bytes],
+    test: Callable[[machine.Library], None] | None = None,
+) -> machine.Library:
     """Load the code that `build` makes, from the cache if it is there.
 
     `description` holds all that the code depends on, apart from this package's source,
-    LLVM and the processor.
+    LLVM and the processor. New code is kept only if `test` raises nothing.
     """
     source = _source_digest()
-    if source is None:
-        return machine.Library(build())
     key = hashlib.sha256(repr((description, source, machine.identity())).encode())
     name = key.hexdigest()
-    code = _read(name)
-    if code is None:
-        code = build()
+    if source is not None and (code := _read(name)) is not None:
+        return machine.Library(code)
+    loaded = machine.Library(code := build())
+    if test is not None:
+        test(loaded)
+    if source is not None:
         with contextlib.suppress(OSError, RuntimeError):
             _write(name, code)
-    return machine.Library(code)
+    return loaded
 
 
 @cache

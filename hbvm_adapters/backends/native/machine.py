@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from . import linking
 
@@ -18,6 +18,8 @@ ATTRIBUTES = 'nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512
 
 lock = threading.RLock()
 """Held while LLVM or a cache of its results is in use."""
+
+_faults: list[str] = []
 
 if hasattr(os, "register_at_fork"):
     # A child must not inherit LLVM from the middle of another thread's compilation.
@@ -62,10 +64,23 @@ def processor() -> Processor:
         return Processor(llvm.get_host_cpu_name(), features)
 
 
+def disable(reason: str) -> NoReturn:
+    """Use no more machine code in this process, since some has proved wrong."""
+    _faults.append(f"Machine code fails its test on this system. {reason}")
+    raise Unavailable(_faults[0])
+
+
+def check_available() -> None:
+    """Raise `Unavailable` unless machine code can be used."""
+    processor()
+    if _faults:
+        raise Unavailable(_faults[0])
+
+
 def is_available() -> bool:
-    """Tell whether LLVM can be used."""
+    """Tell whether machine code can be used."""
     try:
-        processor()
+        check_available()
     except Unavailable:
         return False
     return True

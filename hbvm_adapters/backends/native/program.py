@@ -132,6 +132,8 @@ class Program:
     key : str, optional
         All that `function` depends on, apart from the source. With a key, the code is
         kept on disk.
+    test : callable, optional
+        Is given the program before it is kept on disk, and may raise.
     """
 
     def __init__(
@@ -139,6 +141,7 @@ class Program:
         function: Callable[[NativeOps, Any, Any], Any],
         example: Callable[[int], tuple[Any, Any]],
         key: str | None = None,
+        test: Callable[["Program"], None] | None = None,
     ) -> None:
         small, large = example(1), example(2)
         self._inputs = inputs = _Layout(small, large)
@@ -147,14 +150,20 @@ class Program:
         def build() -> bytes:
             return machine.assemble(str(self._stage(function)))
 
+        def tested(library: machine.Library) -> None:
+            if test is not None:
+                self._bind(library)
+                test(self)
+
         if key is None:
-            self._library = machine.Library(build())
+            self._bind(machine.Library(build()))
         else:
             signature = inputs.scalars, inputs.arrays, inputs.shared
-            self._library = cache.library(repr((key, signature)), build)
-        self.address = self._library.address("run")
-        self._entry = _Entry(self.address)
-        self._work = measured(self._library)
+            self._bind(cache.library(repr((key, signature)), build, tested))
+
+    def _bind(self, library: machine.Library) -> None:
+        self._library, self.address = library, library.address("run")
+        self._entry, self._work = _Entry(self.address), measured(library)
 
     def _stage(self, function: Callable[[NativeOps, Any, Any], Any]) -> Module:
         module, inputs = Module(), self._inputs

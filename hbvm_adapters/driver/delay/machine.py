@@ -36,7 +36,15 @@ from ...equations.delay.equation import WATCHED, DelayEquation, Note, Tables
 from ...equations.delay.past import COLUMNS, Slot
 from ...equations.delay.problem import DelayProblem
 from ...equations.steps import Steps
-from ..machine import Compiled, Given, Machine, by_columns, example, within_budget
+from ..machine import (
+    Compiled,
+    Given,
+    Machine,
+    by_columns,
+    example,
+    try_smallest_loop,
+    within_budget,
+)
 
 # The numbers that one call may add to the past. More would only cost memory.
 _MOST_NUMBERS = 2**15
@@ -287,7 +295,8 @@ def _program(settings: Settings, form: _Form, processor: machine.Processor) -> P
 
     method = settings.method
     scheme = method.k, method.s, method.quadrature, method.damped
-    return Program(partial(_loop, settings), both, repr((form, scheme, settings[1:])))
+    key = repr((form, scheme, settings[1:]))
+    return Program(partial(_loop, settings), both, key, lambda _: try_smallest_loop())
 
 
 class DelayMachine(Machine):

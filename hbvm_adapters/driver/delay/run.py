@@ -17,7 +17,7 @@ from ...equations.function import real_view
 from ...equations.impulses import intervals, piles_up
 from ...equations.steps import Steps
 from ...options import warn
-from ..progress import Progress
+from ..monitor import Monitor
 from ..supervisor import Supervisor
 from .output import Output
 
@@ -41,6 +41,8 @@ class Run:
     ----------
     supervisor : Supervisor
     output : Output
+    monitor : Monitor or None
+        For the host to close.
     t, y
         Where the run has come to; `y` is real.
     """
@@ -56,17 +58,17 @@ class Run:
         self.output = Output(problem, t_eval)
         self.supervisor = Supervisor(problem, problem.options, self.t, self.y, report)
         self.supervisor.stepwise = bool(self._impulses.events)
+        self.monitor = Monitor.of(self.supervisor, problem.t_end)
         self._stability = StabilityWatch(problem, report)
         # The length of the last step, and whether impulses have left the model alone.
         self._h, self._harmless = 0.0, False
 
-    def go(self, show: bool, ending: Any = ()) -> bool:
+    def go(self, ending: Any = ()) -> bool:
         """Run, and tell whether an event has ended it; or raise `StepFailure`.
 
         `ending` is as from `Impulses.ending`, for the run that this one continues.
         """
         problem, impulses = self.problem, self._impulses
-        progress = Progress(self.t, problem.t_end) if show else None
         try:
             impulses.resume(self.t, self.y, ending)
             self._guess_slope()
@@ -74,11 +76,7 @@ class Run:
                 self._apply_impulses()
                 if self._keep(self._advance()):
                     return True
-                if progress is not None:
-                    progress.update(self.t)
         finally:
-            if progress is not None:
-                progress.close()
             problem.discard(self.t)
         return False
 
@@ -122,6 +120,8 @@ class Run:
             if halt is not None:
                 self.t, self.y = halt.t, real_view(halt.events[0].states[-1]).copy()
             self.output.add(steps, count, self.t)
+            if self.monitor is not None:
+                self.monitor.update(steps, slice(count), self.t)
         self._h = steps.h[count - 1]
         if halt is not None:
             impulses.triggered = [event for event in halt.events if event.change]

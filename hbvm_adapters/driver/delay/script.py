@@ -32,16 +32,16 @@ _PATIENCE = {True: 2**18, False: 2**11}
 _STEPS_PER_OUTPUT = {True: 32, False: 1}
 
 
-def solve_script(make_problem: Callable[[], DelayProblem], show: bool) -> "ScriptRun":
+def solve_script(make_problem: Callable[[], DelayProblem]) -> "ScriptRun":
     """Return the run that stands, once it has ended."""
     first = ScriptRun(make_problem())
     if (kept := first.problem.model.what_is_kept()) is Keeps.NOTHING:
-        return first.finished(show)
+        return first.finished()
     # A long step looks ahead, and would trip a latch early. But a cache is no latch.
     first.go_short(Roughness.MEMORY, _MEMORY)
-    first.finished(show)
+    first.finished()
     if kept is Keeps.CONTENTS and first.is_repeatable():
-        second = ScriptRun(make_problem()).finished(show)
+        second = ScriptRun(make_problem()).finished()
         if second.supervisor.remedies.cause is not Roughness.MEMORY:
             return second
     return first
@@ -70,10 +70,10 @@ class ScriptRun(Run):
         self.supervisor.remedies.go_short(self.supervisor.state, cause, warning)
         self._samples = []
 
-    def finished(self, show: bool) -> "ScriptRun":
+    def finished(self) -> "ScriptRun":
         """Run to the end, or to a failure."""
         try:
-            self.go(show)
+            self.go()
         except StepFailure as failure:
             self.warnings.append(f"{failure} The later rows are NaN.")
         self.result = self.output.finish(self.t, self.y)[1]

@@ -14,7 +14,7 @@ from ...equations.delay.problem import DelayProblem
 from ...equations.function import real_view
 from ...equations.impulses import Impulses
 from ...equations.jacobian import JacobianSource
-from ...options import check_choice, check_delays, check_options, check_reals, warn
+from ...options import check_delays, check_options, check_reals, warn
 from .function import Script
 
 
@@ -40,6 +40,7 @@ def ddeint(
     jac_sparsity: Any = None,
     jit: bool | str = "auto",
     progress: bool = False,
+    verbose: bool = False,
 ) -> NDArray[Any]:
     """Solve the delay differential equation ``Y'(t) = func(Y, t)``.
 
@@ -72,10 +73,8 @@ def ddeint(
     jac, jac_sparsity : optional
         As in `HBVM`. A function ``jac(Y, t, *fargs)`` returns the derivative of `func`
         in ``Y(t)``.
-    jit : bool or "auto", optional
+    jit, progress, verbose : optional
         As in `HBVM`.
-    progress : bool, optional
-        Show a progress bar.
 
     Returns
     -------
@@ -123,6 +122,8 @@ def ddeint(
         conserve=conserve,
         damping=damping,
         jit=jit,
+        progress=progress,
+        verbose=verbose,
     )
     declared = np.array(check_delays(delays, functions=False)).tolist()
 
@@ -139,12 +140,13 @@ def ddeint(
             scales_atol=atol is None,
         )
 
-    show = check_choice("progress", progress, (False, True))
     if len(times) == 1 or not y0.size:
         result = np.tile(real_view(y0), (len(times), 1))
     else:
-        run = solve_script(make_problem, show)
+        run = solve_script(make_problem)
         result = run.result
+        if run.monitor is not None:
+            run.monitor.close(run.warnings[-1] if run.t < times[-1] else "")
         if run.warnings:
             warn(" ".join(run.warnings))
     return result.view(y0.dtype) if rows is None else result.view(y0.dtype)[rows]

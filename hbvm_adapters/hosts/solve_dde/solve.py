@@ -133,7 +133,6 @@ def solve_dde(
     vectorized = check_choice(
         "vectorized", options.pop("vectorized", False), VECTORIZED
     )
-    show = check_choice("progress", options.pop("progress", False), (False, True))
     jac, sparsity = options.pop("jac", None), options.pop("jac_sparsity", None)
     retarded = check_delays(delays)
     neutral = _check_neutral(neutral_delays, history_slope)
@@ -162,10 +161,13 @@ def solve_dde(
         problem.declare(jumps, ending)
         run = Run(problem, t_eval)
         try:
-            status = int(run.go(show, ending.events if y0 is None else ()))
+            status = int(run.go(ending.events if y0 is None else ()))
             message = _MESSAGES[status]
         except StepFailure as failure:
             status, message = -1, str(failure)
+        if run.monitor is not None:
+            event = f"HBVM was stopped by an event at t = {run.t:.6g}."
+            run.monitor.close({-1: message, 0: "", 1: event}[status])
         sol = _solution(run, whole) if dense_output else None
 
     t, y = run.output.finish(run.t, run.y)
