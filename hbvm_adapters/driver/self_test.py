@@ -18,8 +18,7 @@ from ..equations.model import Model
 from ..equations.ordinary import OrdinaryProblem
 from .reshape import reshaped
 
-# Any method meets the tolerance on such steps.
-_STEP, _STEPS, _TOLERANCE = 2.0**-10, 4, 1e-6
+_STEPS, _TOLERANCE = 4, 1e-12
 
 
 def _spring(t: float, y: Array) -> list:
@@ -27,7 +26,7 @@ def _spring(t: float, y: Array) -> list:
 
 
 def _spring_with_switches(t: float, y: Array) -> list:
-    return [y[1] if t < 1 else 0.0, -abs(y[0])]
+    return [y[1] if t < 9 else 0.0, -abs(y[0])]
 
 
 def self_test(settings: Settings, make_machine: Callable) -> None:
@@ -44,15 +43,17 @@ def self_test(settings: Settings, make_machine: Callable) -> None:
     if switched and model.switches is None:
         # This Python is too new to be traced, and JAX has made the user's model.
         return
+    # On so short a step, a polynomial of this degree is exact.
+    h = min(1e-16 ** (1 / (settings.method.s + 1)), 0.25)
     position = at_rest(np, 0.0, y0, settings.method.s)
-    state = State(position, Controller(_STEP), Trial(position.gamma), tolerance)
+    state = State(position, Controller(h), Trial(position.gamma), tolerance)
     state = reshaped(state, None, settings)
-    limits = Limits(0.0, _STEPS * _STEP, tolerance, tolerance, _STEP)
+    limits = Limits(0.0, _STEPS * h, tolerance, tolerance, h)
     loop = make_machine(OrdinaryProblem(model, JacobianSource(y0), tolerance))
     with model.locked(settings.state_switches):
         for _ in range(_STEPS):
             state, _ = loop.run(settings, limits, state, _STEPS)
     t, y = state.position.t, state.position.y
     exact = np.cos(t) * y0 + np.sin(t) * np.array([0.8, -0.6])
-    if not (t > 0 and abs(y - exact).max() < 10 * _TOLERANCE):
-        machine.disable(f"It gives {y} for a known solution, {exact}.")
+    if not (t >= h and abs(y - exact).max() < 100 * _TOLERANCE):
+        machine.disable(f"At t = {t}, it gives {y} for a known solution, {exact}.")
