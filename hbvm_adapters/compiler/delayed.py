@@ -176,10 +176,14 @@ def reads_of(graph: Graph, numbers: np.ndarray) -> Reads:
     constant: dict[int, set[float]] = {VALUE: set(), SLOPE: set()}
     variable: set[tuple[int, bool]] = set()
     for x in nodes:
-        when, lag = map(np.ravel, np.broadcast_arrays(*x.operands[:2]))
-        lags = np.maximum(numbers[-lag[lag <= 0]], 0.0)
-        constant[x.detail.kind].update(lags[lags < math.inf].tolist())
-        variable.update((ref, x.detail.kind == VALUE) for ref in when[lag > 0].tolist())
+        pairs = [x.operands[:2]]
+        if not type(x.operands[0]) is type(x.operands[1]) is int:
+            pairs = np.transpose(np.broadcast_arrays(*x.operands[:2])).tolist()
+        for when, lag in pairs:
+            if lag > 0:
+                variable.add((when, x.detail.kind == VALUE))
+            elif numbers.item(-lag) < math.inf:
+                constant[x.detail.kind].add(max(numbers.item(-lag), 0.0))
     slot, entries = nodes[0].detail.slot if nodes else None, sum(x.size for x in nodes)
     return Reads(
         slot, [*constant[VALUE]], [*constant[SLOPE]], sorted(variable), entries

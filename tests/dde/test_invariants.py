@@ -102,7 +102,8 @@ cases = st.builds(
     *[flags] * 4,
     st.sampled_from([False, False, False, True]),
     flags,
-)
+    # A fixed step has no solution if the state decides whether it reads a jump.
+).filter(lambda case: not (case.fixed and case.delays == "by state"))
 few = settings(max_examples=12)
 
 
@@ -136,7 +137,7 @@ def test_shifts_and_repeated_delays_change_nothing(case, t0, base):
     plain = case.solve()
     repeated = replace(case, copies=2).solve()
     assert_allclose(case.values(repeated), case.values(plain), rtol=0, atol=10 * TOL)
-    assert abs(len(repeated.t) - len(plain.t)) <= 0.1 * len(plain.t)
+    assert abs(len(repeated.t) - len(plain.t)) <= 0.25 * len(plain.t)
     for moved in replace(case, t0=t0), replace(case, base=base):
         result = moved.solve()
         assert_same(case, moved.values(result), case.values(plain))

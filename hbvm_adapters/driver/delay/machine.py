@@ -12,7 +12,7 @@ from ...backends.native import machine
 from ...backends.native.arrays import Memory, in_memory, stored, write
 from ...backends.native.callback import Callback
 from ...backends.native.callee import Callee
-from ...backends.native.gather import Column, Vector, any_lane
+from ...backends.native.gather import Column, Vector
 from ...backends.native.linalg import LU, Matrix
 from ...backends.native.machine import LANES
 from ...backends.native.program import Program
@@ -75,63 +75,42 @@ class _Form(NamedTuple):
     whole: bool
 
 
-def _least_of_vectors(
-    ops: Any, first: Scalar, stop: Scalar, least: Callable[[Array], list], count: int
-) -> list[Scalar]:
-    """Return the least of `count` results over a range, a vector at a time."""
-
-    def block(carried: tuple) -> tuple:
-        index, *best = carried
-        found = least(ops.xp.minimum(index + np.arange(LANES), stop - 1))
-        return index + LANES, *map(ops.minimum, best, found)
-
-    _, *best = ops.loop(lambda x: x[0] < stop, block, (first, *[math.inf] * count))
-    return best
-
-
 class _Breakpoints(Breakpoints):
-    """Visits the images one by one, for a vector of delays at a time."""
+    """Visits the images one by one, from the shortest delay to the longest."""
 
     def least(
         self, after: Scalar, before: Scalar, keys: Keys, count: int, rise: Scalar = None
     ) -> list[Scalar]:
-        ops: Any = self.ops
-        xp, points, delays = ops.xp, self.points, self.delays
-
-        def among(lags: Array, rises: Array) -> list[Scalar]:
-            def is_due(index: Array) -> Array:
-                return points.t[index] + lags <= before
-
-            def visit(carried: tuple) -> tuple:
-                index, *best = carried
-                t, order, length = (column[index] for column in points)
-                found = self.keyed(
-                    keys, t + lags, order, length, rises, rise is not None
-                )
-                inside = is_due(index) & (t + lags > after)
-                found = tuple(xp.where(inside, key, math.inf) for key in found)
-                return index + xp.where(is_due(index), 1, 0), *map(
-                    xp.minimum, best, found
-                )
-
-            start = (
-                ops.search(points.t, after - lags),
-                *[np.full(LANES, math.inf)] * count,
-            )
-            _, *best = ops.loop(lambda x: any_lane(is_due(x[0])), visit, start)
-            return [-ops.largest(-x) for x in best]
-
+        ops, points, (lags, rises, *_) = self.ops, self.points, self.delays
         # The unused points must never be due.
-        before = ops.minimum(before, 1e308)
+        before, nothing = ops.minimum(before, 1e308), (math.inf,) * count
+
+        def through(lag: Scalar, rises: Scalar, first: Scalar, best: tuple) -> tuple:
+            def visit(carried: tuple) -> tuple:
+                row, *best = carried
+                t, *properties = (column[row] for column in points)
+                found = self.keyed(keys, t + lag, *properties, rises, rise is not None)
+                found = tuple(ops.select(t + lag > after, x, math.inf) for x in found)
+                return row + 1, *map(ops.minimum, best, found)
+
+            start = first, *best
+            return ops.loop(lambda x: points.t[x[0]] + lag <= before, visit, start)[1:]
+
+        def one_delay(carried: tuple) -> tuple:
+            j, first, *best = carried
+            # The delays of a network are so close that most start at the same point.
+            moved = points.t[ops.maximum(first - 1, 0)] > after - lags[j]
+            first = ops.branch(
+                moved & (first > 0),
+                lambda: ops.search(points.t, after - lags[j]),
+                lambda: first,
+            )
+            return j + 1, first, *through(lags[j], rises[j], first, tuple(best))
+
         if rise is not None:
-            return among(xp.maximum(np.zeros(LANES), 0), rise + np.zeros(LANES))
-        return _least_of_vectors(
-            ops,
-            0,
-            delays.lags.length,
-            lambda j: among(delays.lags[j], delays.rises[j]),
-            count,
-        )
+            return list(through(0.0, rise, ops.search(points.t, after), nothing))
+        start = 0, points.t.length, *nothing
+        return list(ops.loop(lambda x: x[0] < lags.length, one_delay, start)[2:])
 
 
 class _Equation(DelayEquation, Compiled):
@@ -282,7 +261,7 @@ def _program(settings: Settings, form: _Form, processor: machine.Processor) -> P
         rises = v if form.variable else None
         tables = Tables(v, rows, v, v, v, rises, 0.0, v, rows, 0.0, True, 0.0, y, y)
         delayed = _Delayed(
-            _shared(tables, Points(v, v, v), Delays(v, v, v, 0.0, 0.0, 0.0)),
+            _shared(tables, Points(v, v, v), Delays(v, v, v, 0.0, 0.0)),
             Record(*map(Table, blank_record(np, 1, n, form.width, float))),
             Vector(v),
             Table(np.zeros((1, n, COLUMNS))),

@@ -13,8 +13,9 @@ there. No longer one may pass its image, so what has been resolved is never skip
 
 import math
 from collections.abc import Callable
+from functools import cache
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,8 +31,9 @@ _ROUNDING = {8: 16, 4: 2}
 _MOST_SHARP = 64
 # With more delays than this, as in a network, none is sharp until one proves to be.
 MANY = 16
-# A delay that swings reads each breakpoint again and again, so fewer are sharp.
-_SHARP_IF_VARIABLE = 3
+# A delay that swings reads a breakpoint again and again, and switches may be thousands.
+# So only this many passes through a variable delay, or of a switch, are sharp.
+SHARP_PASSES = 3
 # Nodes are up to a quarter of a step apart, so one falls in a step this much shorter.
 _NOTICED = 4.0
 _ROUND_OFF = 1e-12
@@ -57,8 +59,6 @@ class Delays(NamedTuple):
         The constant delays, and 1 or 0 for the change that each makes in the order.
     stops : array
         The times at which the function or the state is known to jump, and infinity.
-    highest : float
-        The highest order that a step can feel.
     sharp : float
         The highest order that a step ends on without having failed.
     extent : float
@@ -70,30 +70,30 @@ class Delays(NamedTuple):
     lags: Array
     rises: Array
     stops: Array
-    highest: Scalar
     sharp: Scalar
     extent: Scalar
     noticed: Scalar = _NOTICED
 
 
-def highest_order(s: int) -> int:
-    """Return the highest order of discontinuity that a polynomial of degree s feels."""
-    return s + 1
-
-
-def sharp_order(delays: int, highest: int) -> int:
-    """Return `Delays.sharp` for a number of different delays."""
-    if delays > MANY:
-        return 0
-    while math.comb(delays + highest, highest) - 1 > _MOST_SHARP:
-        highest -= 1
-    return highest
+def sharp_order(delays: int, s: int) -> int:
+    """Return `Delays.sharp` for a number of different delays, and the degree `s`."""
+    # A polynomial feels no milder discontinuity than this.
+    order = s + 1 if delays <= MANY else 0
+    while math.comb(delays + order, order) - 1 > _MOST_SHARP:
+        order -= 1
+    return order
 
 
 def isolated_lengths(xp: Array, times: Array) -> Array:
     """Return the lengths of ascending jumps, any two of which may enclose a pulse."""
     gaps = xp.diff(times, prepend=-inf, append=inf)
     return _NOTICED * xp.minimum(gaps[:-1], gaps[1:])
+
+
+@cache
+def _units(dtype: Any) -> tuple[float, float]:
+    eps, tiny = precision(dtype)
+    return _ROUNDING[np.dtype(dtype).itemsize] * eps, tiny
 
 
 class Breakpoints:
@@ -104,12 +104,11 @@ class Breakpoints:
 
     def __init__(self, ops: Backend, points: Points, delays: Delays) -> None:
         self.ops, self.points, self.delays = ops, points, delays
-        self._dtype = np.dtype(getattr(points.t, "dtype", float))
+        self._unit, self._tiny = _units(getattr(points.t, "dtype", float))
 
     def margin(self, t: Scalar) -> Scalar:
         """Return the distance within which two times near `t` are the same."""
-        unit = _ROUNDING[self._dtype.itemsize] * precision(self._dtype)[0]
-        return unit * self.ops.maximum(abs(t), self.delays.extent)
+        return self._unit * self.ops.maximum(abs(t), self.delays.extent)
 
     def least(
         self, after: Scalar, before: Scalar, keys: Keys, count: int, rise: Scalar = None
@@ -130,7 +129,8 @@ class Breakpoints:
         times = t + lags[None]
         inside = (times > after) & (times <= before)
         found = self.keyed(keys, times, order, length, rises[None], rise is not None)
-        return [xp.where(inside, key, inf).min(initial=inf) for key in found]
+        least = xp.where(inside[None], xp.stack(found), inf).min((1, 2), initial=inf)
+        return self.ops.scalars(least)
 
     def keyed(
         self,
@@ -144,11 +144,10 @@ class Breakpoints:
         """Apply `keys` to the images at `times`, of points with these properties."""
         xp, sharp = self.ops.xp, self.delays.sharp
         if variable:
-            sharp = self.ops.minimum(sharp, _SHARP_IF_VARIABLE)
+            sharp = self.ops.minimum(sharp, SHARP_PASSES)
         order = xp.maximum(order + rises, 1)
         # A neutral delay smooths nothing, so its mild images would never end.
         is_sharp = (order <= sharp) & ((rises > 0) | (order == 1))
-        order = xp.where(order <= self.delays.highest, order, inf)
         return keys(times, order, length, is_sharp)
 
     def next_stop(self, t: Scalar, t_end: Scalar, length: Scalar) -> Scalar:
@@ -226,67 +225,36 @@ class Breakpoints:
         order, length = self.least(after, before, keys, 2, rise)
         return order, length
 
-    def is_scheduled(self, t: Scalar) -> Scalar:
-        """Tell whether `t` is one of the stops."""
-        return self._scheduled(t - self.margin(t)) <= t + self.margin(t)
-
-    def noted(self, t: Scalar, order: Scalar, length: Scalar = inf) -> "Breakpoints":
-        """Add a point after all others, or sharpen the last if it is at `t`."""
-        ops, points, near = self.ops, self.points, self.margin(t)
-        row = ops.search(points.t, t - near - precision(self._dtype)[1])
+    def _last(self, t: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+        """Return the row for a last point at `t`, and its entries so far."""
+        ops, points = self.ops, self.points
+        row = ops.search(points.t, t - self.margin(t) - self._tiny)
         known = points.t[row] < inf
-        new = (
-            ops.select(known, points.t[row], t),
-            ops.minimum(order, ops.select(known, points.order[row], inf)),
-            ops.minimum(length, ops.select(known, points.length[row], inf)),
-        )
-        return self._with(row, *new)
+        pairs = zip(points, (t, inf, inf), strict=True)
+        return row, *(ops.select(known, column[row], new) for column, new in pairs)
 
     def _with(self, row: Scalar, *values: Scalar) -> "Breakpoints":
         pairs = zip(self.points, values, strict=True)
         points = Points(*(self.ops.put(column, row, x) for column, x in pairs))
         return type(self)(self.ops, points, self.delays)
 
+    def noted(self, t: Scalar, order: Scalar, length: Scalar = inf) -> "Breakpoints":
+        """Add a point after all others, or sharpen the last if it is at `t`."""
+        row, t, *old = self._last(t)
+        return self._with(row, t, *map(self.ops.minimum, old, (order, length)))
+
     def with_source(self, start: Scalar, t: Scalar, order: Scalar) -> "Breakpoints":
         """Note a discontinuity that no delay has caused, after a step from `start`.
 
         It may end a pulse that began there.
         """
-        is_source = (order < inf) & (start < t)
-        length = self.delays.noticed * self.ops.select(is_source, t - start, inf)
+        length = self.delays.noticed * self.ops.select(start < t, t - start, inf)
         return self.noted(start, inf, length).noted(t, order, length)
 
-    def reviewed(
-        self, before: Position, after: Position, allowed: Array, planned: Scalar
-    ) -> "Breakpoints":
-        """Judge the point between two steps, now that both are known.
-
-        `allowed` is the tolerance, and `planned` the length that accuracy has limited
-        the next step to, if it has.
-        """
-        ops, t = self.ops, before.t
-        self = self.noted(t, inf)
-        row = ops.search(self.points.t, t + self.margin(t)) - 1
-        order, length = self.points.order[row], self.points.length[row]
-
-        def has_faded() -> Scalar:
-            s = after.gamma.shape[1]
-            end = np.sqrt(2.0 * np.arange(s) + 1)
-            left, right = (
-                ops.dot(x.gamma, ops.constant(weights, x.gamma))
-                / ops.select(x.h == 0, 1.0, x.h)
-                for x, weights in ((before, end), (after, end * (-1) ** np.arange(s)))
-            )
-            change = abs(right - left) * ops.maximum(before.h, after.h)
-            return ops.largest(change - allowed) <= 0
-
-        measurable = (order > 0) & (order < inf) & (before.h > 0)
-        faded = ops.either(measurable, has_faded, lambda: False)
-        length = ops.minimum(
-            ops.select(faded, inf, length), self.delays.noticed * planned
-        )
-        order = ops.select(faded, ops.maximum(order, 2.0), order)
-        return self._with(row, self.points.t[row], order, length)
+    def may_switch(self, settings: Settings) -> bool:
+        """Tell whether a step can end on a switch or on one of the stops."""
+        scheduled = getattr(self.delays.stops, "shape", None) != (1,)
+        return scheduled or settings.time_switches or settings.state_switches
 
     def after_step(
         self,
@@ -296,15 +264,51 @@ class Breakpoints:
         span: Span,
         after: State,
     ) -> "Breakpoints":
-        """Note an accepted step."""
-        ops, start, t = self.ops, span.t, span.end
-        allowed = allowed_error(ops, limits, after.atol, span, after.position.gamma)
-        own = ops.select(after.trial.after_switch | self.is_scheduled(t), 1.0, inf)
-        if settings.fixed:
-            # Only impulses split fixed steps, which have no tolerance.
-            own, allowed = inf, _ROUND_OFF * abs(span.y)
-        limited = after.controller.h < _NOTICED * before.controller.h
-        planned = ops.select(limited, after.controller.h, inf)
-        self = self.reviewed(before.position, after.position, allowed, planned)
-        order, length = self.reached(t - self.margin(t), t + self.margin(t))
-        return self.with_source(start, t, own).noted(t, order, length)
+        """Note the end of an accepted step, and judge its start by both sides."""
+        ops, t, near = self.ops, span.end, self.margin(span.end)
+        row, start, order, length = self._last(span.t)
+
+        def has_faded() -> Scalar:
+            # Fixed steps have no tolerance.
+            allowed = _ROUND_OFF * abs(span.y)
+            if not settings.fixed:
+                gamma = after.position.gamma
+                allowed = allowed_error(ops, limits, after.atol, span, gamma)
+            jump = _jump_in_slope(ops, before.position, after.position)
+            return ops.largest(jump - allowed) <= 0
+
+        measurable = (order > 0) & (order < inf) & (before.position.h > 0)
+        faded = ops.either(measurable, has_faded, lambda: False)
+        order = ops.select(faded, ops.maximum(order, 2.0), order)
+        # Steps that grow freely were not short for the solution's sake.
+        planned = after.controller.h
+        planned = ops.select(planned < _NOTICED * before.controller.h, planned, inf)
+        length = ops.minimum(
+            ops.select(faded, inf, length), self.delays.noticed * planned
+        )
+        found = self._with(row, start, order, length)
+        order, length = found.reached(t - near, t + near)
+        found = found._with(row + 1, t, order, length)
+        if settings.fixed or not self.may_switch(settings):
+            return found
+
+        def switched() -> Points:
+            order = ops.maximum(self.delays.sharp - SHARP_PASSES, 1.0)
+            order = ops.select(limits.slope_time is None, order, 1.0)
+            return found.with_source(span.t, t, order).points
+
+        on_source = after.trial.after_switch | (self._scheduled(t - near) <= t + near)
+        points = ops.either(on_source, switched, lambda: found.points)
+        return type(self)(ops, points, self.delays)
+
+
+def _jump_in_slope(ops: Backend, before: Position, after: Position) -> Array:
+    """Return how far the jump between two steps moves the state over the longer."""
+    degrees = np.arange(after.gamma.shape[1])
+    end = np.sqrt(2.0 * degrees + 1)
+    left, right = (
+        ops.dot(x.gamma, ops.constant(weights, x.gamma))
+        / ops.select(x.h == 0, 1.0, x.h)
+        for x, weights in ((before, end), (after, end * (-1) ** degrees))
+    )
+    return abs(right - left) * ops.maximum(before.h, after.h)

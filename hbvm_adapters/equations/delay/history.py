@@ -89,42 +89,30 @@ class History:
 
         def labels(times: Array) -> Array:
             values = (np.asarray(source(t)).tobytes() for t in times.tolist())
-            return np.array(list(map(hash, values)))
+            return np.fromiter(map(hash, values), np.int64)
 
         probes = start + (end - start) * _PROBES
         if (labels(probes) != labels(probes + _TREAD * (end - start))).sum() > 1:
             return np.empty(0)
-        return changes(labels, start, end, 2)
-
-
-def changes(
-    labels: Callable[[Array], Array], start: float, end: float, sections: int
-) -> Array:
-    """Return the times at which a piecewise constant function changes.
-
-    It is evaluated at many times at once, since a table may have thousands of pieces.
-    Each round cuts the cells with a change into `sections`.
-    """
-    cells, end = _COARSEST, np.nextafter(end, start)
-    while True:
-        grid = np.linspace(start, end, cells + 1)[None]
-        seen = labels(grid[0])[None]
-        if 2 * np.count_nonzero(np.diff(seen)) < cells:
-            break
-        if (cells := 4 * cells) > _FINEST:
-            return np.empty(0)
-    resolution, inner = np.spacing(max(-start, end)), np.arange(1, sections) / sections
-    while True:
-        i, j = (seen[:, 1:] != seen[:, :-1]).nonzero()
-        low, high = grid[i, j, None], grid[i, j + 1, None]
-        if len(i) > _FINEST:
-            return np.empty(0)
-        if not (high - low > resolution).any():
-            return high[:, 0]
-        points = low + (high - low) * inner
-        between = labels(points.ravel()).reshape(points.shape)
-        grid = np.hstack([low, points, high])
-        seen = np.hstack([seen[i, j, None], between, seen[i, j + 1, None]])
+        cells, end = _COARSEST, np.nextafter(end, start)
+        while True:
+            grid = np.linspace(start, end, cells + 1)
+            seen = labels(grid)
+            if 2 * np.count_nonzero(np.diff(seen)) < cells:
+                break
+            if (cells := 4 * cells) > _FINEST:
+                return np.empty(0)
+        # Each round halves the cells with a change, and keeps the halves with one.
+        grid, seen, resolution = grid[None], seen[None], np.spacing(max(-start, end))
+        while True:
+            i, j = (seen[:, 1:] != seen[:, :-1]).nonzero()
+            low, high = grid[i, j], grid[i, j + 1]
+            if len(i) > 2 * cells:
+                return np.empty(0)
+            if not (high - low > resolution).any():
+                return high
+            grid = np.c_[low, 0.5 * (low + high), high]
+            seen = np.c_[seen[i, j], labels(grid[:, 1]), seen[i, j + 1]]
 
 
 class Start(NamedTuple):

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from math import inf
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...backends import Array, Backend, Scalar
 from ...engine.patterns import irregular
 from ...engine.polynomial import slope_basis, value_basis
@@ -56,8 +58,8 @@ class Reading(NamedTuple):
     Attributes
     ----------
     known : array, shape (q, n)
-    basis : array, shape (s, q)
-        Zero except for the times inside that step.
+    basis : array, shape (s, q), or None
+        Zero except for the times inside that step, and None if there are none.
     """
 
     known: Array
@@ -65,6 +67,8 @@ class Reading(NamedTuple):
 
     def values(self, ops: Backend, gamma: Array) -> Array:
         """Return the states or the slopes, shape (q, n)."""
+        if self.basis is None:
+            return self.known.copy()
         return self.known + ops.dot(gamma, self.basis).T
 
 
@@ -84,16 +88,26 @@ def look_up(
     """
     xp, s = ops.xp, record.gamma.shape[2]
     early, inside = when < origin, when >= step.t
-    # What is not used must still be finite, or its derivative would be NaN.
-    place = locate(ops, record, when, step.t, step.t_low, offset, early | inside)
-    known = read(ops, record, *place, slope)
-    known = xp.where(inside[:, None], 0 if slope else step.y[None], known)
-    h = xp.full_like(offset, xp.where(step.h == 0, 1, step.h))
-    basis = weights(ops, xp.where(inside, offset / h, 0), h, s, slope)
-    return Reading(
-        xp.where(early[:, None], history(when, early), known),
-        xp.where(inside[None], basis, 0),
-    )
+
+    def recorded() -> Array:
+        # What is not used must still be finite, or its derivative would be NaN.
+        place = locate(ops, record, when, step.t, step.t_low, offset, early | inside)
+        return read(ops, record, *place, slope)
+
+    def with_history() -> Array:
+        return xp.where(early[:, None], history(when, early), known)
+
+    def with_step() -> Reading:
+        h = xp.full_like(offset, xp.where(step.h == 0, 1, step.h))
+        basis = weights(ops, xp.where(inside, offset / h, 0), h, s, slope)
+        start = xp.where(inside[:, None], 0 if slope else step.y[None], known)
+        return Reading(start, xp.where(inside[None], basis, 0))
+
+    # NumPy skips what no time needs.
+    plain, zeros = xp is np, xp.zeros((len(when), len(step.y)), offset.dtype)
+    known = zeros if plain and (early | inside).all() else recorded()
+    known = known if plain and not early.any() else with_history()
+    return Reading(known, None) if plain and not inside.any() else with_step()
 
 
 class Band(NamedTuple):

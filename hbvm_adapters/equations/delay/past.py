@@ -9,7 +9,7 @@ import numpy as np
 from ...backends import Array, numpy_ops
 from ...backends.native.shared import address_of
 from ...engine.polynomial import value_basis
-from ...engine.state import Record, blank_record
+from ...engine.state import Record
 from ..function import real_view
 from .history import Start
 from .lookup import Band, locate, look_up, read
@@ -21,6 +21,8 @@ COLUMNS = 64
 _FOREVER = 1e300
 # Bounds the temporaries of one look-up in NumPy to 8 MB.
 _MOST_NUMBERS = 2**20
+# There is room for this many coefficients from the start.
+_FIRST_NUMBERS = 2**13
 # The compiled loop evaluates no more states than this at a time.
 _MOST_STAGES = 512
 
@@ -54,6 +56,11 @@ def states_at(record: Record, times: Array) -> Array:
         on_mesh = (record.t[row] == when)[:, None]
         states[first : first + block] = np.where(on_mesh, record.y[row], inner)
     return states
+
+
+def _room(rows: int, n: int, s: int) -> Record:
+    """Return a record whose rows must be written before they are read."""
+    return Record(*np.empty((3, rows)), np.empty((rows, n)), np.empty((rows, n, s)))
 
 
 class Past:
@@ -90,7 +97,7 @@ class Past:
         t0, y0, self.history, earlier, self.slope = start
         n = len(real_view(y0))
         s = max([s, *(run.gamma.shape[2] for run in earlier)])
-        self.record = blank_record(np, 32, n, s, float)
+        self.record = _room(_FIRST_NUMBERS // max(n * s, 8) + 8, n, s)
         self.count, self.memory = 0, math.inf
         self.header, self.offsets = np.zeros(len(Slot)), np.zeros(_MOST_STAGES)
         self.shifts, self.floors = np.zeros((1, n, COLUMNS)), np.zeros((1, n))
@@ -120,7 +127,7 @@ class Past:
         count -= first
         if 2 * count + rows >= len(record.t):
             _, n, s = record.gamma.shape
-            self.record = blank_record(np, 4 * count + 2 * rows + 16, n, s, float)
+            self.record = _room(4 * count + 2 * rows + 16, n, s)
             self._publish()
         for new, old in zip(self.record, record, strict=True):
             new[:count] = old[first : first + count]
@@ -182,17 +189,16 @@ class Past:
     def read(self, times: Array, lags: Array, slope: bool = False) -> Array:
         """Return the states or slopes `lags` (k, m) before the k `times`: (k, m, n)."""
         record, last = self.record, int(self.header[Slot.LAST])
-        step = Record(*(column[last] for column in record))
         offset = (self.offsets[: len(times), None] - lags).ravel()
-        key = step.t, step.h, times.tobytes(), offset.tobytes()
+        key = record.t[last], record.h[last], times.tobytes(), offset.tobytes()
         kept, reading = self.cache.get(slope, (None, None))
         if kept != key:
+            step = Record(*(column[last] for column in record))
             source = self.slope if slope else self.history
 
             def history(when: Array, early: Array) -> Array:
                 rows = np.zeros((len(when), len(step.y)))
-                if early.any():
-                    rows[early] = real_view(source.rows(when[early]))
+                rows[early] = real_view(source.rows(when[early]))
                 return rows
 
             when = (times[:, None] - lags).ravel()
@@ -201,8 +207,8 @@ class Past:
                 numpy_ops, known, history, self.origin, step, when, offset, slope
             )
             self.cache[slope] = key, reading
-        values = np.ascontiguousarray(reading.values(numpy_ops, step.gamma))
-        return values.reshape(len(times), lags.shape[1], len(step.y))
+        values = np.ascontiguousarray(reading.values(numpy_ops, record.gamma[last]))
+        return values.reshape(*lags.shape, record.y.shape[1])
 
     def state(self, t: float) -> tuple[Array, bool]:
         """Do as `read` does for one time, in a tenth of the time.

@@ -22,9 +22,9 @@ from ..ordinary import OrdinaryProblem
 from ..steps import Steps
 from .breakpoints import (
     MANY,
+    SHARP_PASSES,
     Delays,
     Points,
-    highest_order,
     isolated_lengths,
     sharp_order,
 )
@@ -97,13 +97,16 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         notes = np.zeros(len(Note))
         notes[[Note.CHECKED, Note.SEARCHED, Note.NEEDED]] = t0, self._origin, t0
         notes[Note.IMPULSE] = math.inf
-        highest, infinite = highest_order(options.scheme.s), np.full(1, math.inf)
-        delays = Delays(infinite, np.ones(1), infinite, float(highest), 0.0, abs(t0))
+        infinite = np.full(1, math.inf)
+        delays = Delays(infinite, np.ones(1), infinite, 0.0, abs(t0))
+        points = np.full((3, 1024), math.inf)
+        # Whether or not the history joins the initial state, assume the worse.
+        points[:2, 0] = t0, math.inf if options.fixed_step else 0.0
         self.tables = Tables(
             past.header,
             past.floors,
             notes,
-            Points(*np.full((3, 32), math.inf)),
+            Points(*points),
             delays._replace(noticed=math.inf) if options.fixed_step else delays,
             None,
             0.0,
@@ -115,8 +118,6 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
             options.rtol,
             options.atol,
         )
-        # Whether or not the history joins the initial state, assume the worse.
-        self.breakpoints.noted(t0, math.inf if options.fixed_step else 0.0)
         self._follow_model()
         # Times that differ by rounding are the same, also for a later run.
         last = t_end - self.margin(t_end) if t_end < math.inf else t_end
@@ -133,7 +134,7 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         pairs = {pair for pair in pairs if pair[0] > 0}
         lags, rises = np.array(sorted(pairs) or [(math.inf, 1.0)]).T.copy()
         count = len({lag for lag, _ in pairs}) + len(variable)
-        sharp = sharp_order(count, int(tables.delays.highest))
+        sharp = sharp_order(count, self.options.scheme.s)
         tables.notes[Note.SHARP] = max(sharp, bool(fixed))
         self.tables = tables._replace(
             delays=tables.delays._replace(lags=lags, rises=rises),
@@ -161,7 +162,11 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         ample = min(needed, 2 * searched - self._origin)
         for start in dict.fromkeys([ample, needed]):
             with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                self.add_points(self.model.history_jumps(start, searched), 0)
+                jumps = self.model.history_jumps(start, searched)
+                # The jumps of a table count as switches do.
+                is_table = len(jumps) > MANY and not self.is_neutral
+                order = max(notes[Note.SHARP] - SHARP_PASSES, 0) if is_table else 0
+                self.add_points(jumps, order)
                 notes[Note.SEARCHED] = start
                 break
         if self.is_neutral and isinstance(slope, NumericalSlope):
@@ -188,9 +193,10 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
 
     def add_stops(self, times: Sequence[float]) -> None:
         """Note later times at which the function or the state jumps."""
-        delays = self.tables.delays
-        stops = np.union1d(delays.stops, times)
-        self.tables = self.tables._replace(delays=delays._replace(stops=stops))
+        if len(times):
+            delays = self.tables.delays
+            stops = np.union1d(delays.stops, times)
+            self.tables = self.tables._replace(delays=delays._replace(stops=stops))
 
     def declare(self, times: Array, ending: Ending) -> None:
         """Note the times of the user's jumps, and the breakpoints of an earlier run."""
@@ -353,7 +359,8 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         notes[Note.CHECKED] = min(notes[Note.CHECKED], t)
         start = past.record.t.item(past.count - 1) if t > self.t0 else t
         self.reserve(1)
-        self.breakpoints.with_source(start, t, order)
+        if order < math.inf:
+            self.breakpoints.with_source(start, t, order)
 
     def remember(self, span: Span, gamma: Array) -> None:
         self.past.extend(Record([span.t], [0.0], [span.h], [span.y], [gamma]))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...backends import Array
+from ...equations.delay.breakpoints import MANY
 from ...equations.delay.history import History
 from ...equations.delay.model import DelayFunction, Lags
 from ...equations.delay.past import Past, Slot
@@ -201,11 +202,15 @@ class Script(DelayFunction):
             return False
         first, lags = times[:, None] - asked
         rounding = 4 * np.spacing(np.maximum(abs(asked[1]), abs(times[1])))
-        constant = abs(lags - first) <= rounding
-        self._variable, self._reads = np.flatnonzero(~constant), len(lags)
+        constant = abs(lags - first) <= 64 * rounding
+        # Many are the nodes of a quadrature, which need not be the same in each call.
+        variable = ~constant & (np.count_nonzero(~constant) <= MANY)
+        self._variable, self._reads = np.flatnonzero(variable), len(lags)
         # A delay that was typed with few digits is recovered from its rounding.
         tidy = np.array([float(f"{lag:.10g}") for lag in lags.tolist()])
         lags = np.where(abs(tidy - lags) <= rounding, tidy, lags)[constant]
-        old, variable = self.lags, [True] * len(self._variable)
-        self.lags = Lags(self._declared + lags.tolist(), [], variable)
+        old = self.lags
+        self.lags = Lags(
+            self._declared + lags.tolist(), [], [True] * len(self._variable)
+        )
         return self.lags != old

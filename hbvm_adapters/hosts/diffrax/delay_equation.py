@@ -20,7 +20,6 @@ from ...equations.delay.breakpoints import (
     Breakpoints,
     Delays,
     Points,
-    highest_order,
     isolated_lengths,
     sharp_order,
 )
@@ -42,11 +41,10 @@ class Past(NamedTuple):
 
 def carriers(settings: Settings, t0: Scalar, lags: Array, jumps: Array) -> Delays:
     """Describe the delays of a run from `t0`, in which the user declares `jumps`."""
-    highest = highest_order(settings.method.s)
-    sharp = max(sharp_order(len(lags), highest), 1)
+    sharp = max(sharp_order(len(lags), settings.method.s), 1)
     stops = jnp.append(jnp.sort(jnp.where(jumps > t0, jumps, jnp.inf)), jnp.inf)
     extent = abs(jnp.append(jnp.minimum(jumps, t0), t0)).max()
-    delays = Delays(lags, jnp.ones_like(lags), stops, highest, sharp, extent)
+    delays = Delays(lags, jnp.ones_like(lags), stops, sharp, extent)
     return delays._replace(noticed=np.inf) if settings.fixed else delays
 
 
@@ -137,8 +135,11 @@ class DelayEquation(Equation):
         guess: Array,
     ) -> Scalar:
         verdict = state.verdict
-        c, _ = self.breakpoints.culprit(span, verdict.factor)
-        return jnp.where(verdict.converged & ~verdict.accurate, c, jnp.inf)
+        return jax_ops.branch(
+            verdict.converged & ~verdict.accurate,
+            lambda: self.breakpoints.culprit(span, verdict.factor)[0],
+            lambda: jnp.full_like(span.h, jnp.inf),
+        )
 
     def accepted(
         self,
@@ -157,12 +158,12 @@ class DelayEquation(Equation):
 
         That is `t` itself if there is none. A stop has a derivative.
         """
-        (lags, _, stops, highest, *_), points = self.delays, self.past.points
+        (lags, _, stops, *_), points = self.delays, self.past.points
         images = (points.t[:, None] + lags[None]).ravel()
         times = jnp.concatenate([t_end[None], stops, images])
         orders = jnp.repeat(points.order + 1, len(lags))
         ranks = jnp.append(jnp.zeros(1 + len(stops), t.dtype), orders)
-        near = (abs(times - t) <= self.breakpoints.margin(t)) & (ranks <= highest)
+        near = (abs(times - t) <= self.breakpoints.margin(t)) & (ranks < jnp.inf)
         ranks = jnp.where(near, ranks, jnp.inf)
         stop = jnp.where(near.any(), times[ranks.argmin()], t)
         return stop, jnp.maximum(ranks.min(), 1)
