@@ -6,7 +6,6 @@ import numpy as np
 
 from ..backends import Array, Backend, Scalar
 from .attempt import Attempt
-from .error import Checks, Samples, local_error
 from .sizes import precision
 
 # Errors this far below the tolerance may be noise, unless they are far above rounding.
@@ -36,9 +35,9 @@ class Appraisal(NamedTuple):
 
 def appraise(
     ops: Backend,
-    checks: Checks,
     attempt: Attempt,
-    samples: Samples,
+    errors: Array,
+    ends: Array,
     allowed: Array,
     atol: Array | None,
 ) -> Appraisal:
@@ -48,7 +47,6 @@ def appraise(
     That needs s >= 4.
     """
     sizes = attempt.sizes
-    errors, ends = local_error(ops, checks, attempt, samples)
     inverse = ops.xp.reciprocal(allowed)
     # An estimate that is only rounding must not steer, or no two runs would agree.
     eps, tiny = precision(errors.dtype)

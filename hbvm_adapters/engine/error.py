@@ -152,12 +152,14 @@ def quadrature_error(
     span: Span,
     attempt: Attempt,
     slopes: Array | None = None,
+    unseen: Array | None = None,
 ) -> tuple[Scalar, Scalar]:
     """Estimate the relative change of energy that quadrature causes, in units of eps.
 
     `slopes` are those at the nodes of the finer rule, if they are known. The change is
     the sum over j of gamma_j times its quadrature error (section 2.4 of the paper), and
-    needs no H. Also returns the `relative_noise`, if it had to be allowed for.
+    needs no H. Also returns the `relative_noise`, if it had to be allowed for. An
+    error that is `unseen` by either rule is added.
     """
     xp, gamma, sizes = ops.xp, attempt.solution.gamma, attempt.sizes
     eps, finer = precision(gamma.dtype)[0], make_method(method.k + 1, method.s)
@@ -173,12 +175,18 @@ def quadrature_error(
         inverse = ops.columns(xp.reciprocal(scale), gamma.shape[1])
         # A component pairs with others, or with itself if they are huge and at rest.
         weights = sizes.coefficients * inverse + sizes.profile[None]
+        if method.k == method.s:
+            # The end must be exact too, however little the step moves.
+            weights = weights + ops.constant(0.1 * np.eye(1, method.s), gamma)
         errors = xp.maximum(errors * inverse - 2 * eps, 0)
         return ops.largest(ops.total(errors * weights)) / (2 * eps)
 
     if slopes is None:
         slopes = equation.field(span, finer.nodes)(stages(finer), gamma)
     better = project(finer, slopes)
+
+    def distance(image: Array) -> Array:
+        return abs(better - image) + (0 if unseen is None else unseen[:, None])
 
     def second_look() -> tuple[Scalar, Scalar]:
         again = equation.field(span, method.nodes)(shaken(ops, stages(method)), gamma)
@@ -188,8 +196,8 @@ def quadrature_error(
         image = project(method, again)
         scale = sizes.scale + ops.total(abs(image - gamma))
         excused = xp.maximum(rounding, passed_on(ops, noise, sizes.scale))
-        errors = abs(better - image) - excused[:, None]
+        errors = distance(image) - excused[:, None]
         return total(errors, scale), relative_noise(ops, noise, sizes.scale)
 
-    first = total(abs(better - gamma), sizes.scale)
+    first = total(distance(gamma), sizes.scale)
     return ops.branch(first > 1, second_look, lambda: (first, 0.0))

@@ -8,7 +8,7 @@ from . import control, polynomial
 from .appraisal import Appraisal, appraise
 from .attempt import Attempt
 from .equation import Equation
-from .error import Checks, Samples, local_error, make_checks, quadrature_error, sample
+from .error import local_error, make_checks, quadrature_error, sample
 from .noise import passed_on, relative_noise, slope_noise
 from .sizes import precision, resolved
 from .span import Span
@@ -18,6 +18,9 @@ from .switching import CHECK_INSET
 # In units of eps, the error within a step that passes for round-off. It does not add up
 # over a run, since the end of a step is far more accurate.
 _ROUND_OFF = 256.0
+# The ends of a step are sampled just inside it, since one point may have a slope of its
+# own, as 0 has for `sign`.
+_INSET = 1e-10
 # A stall is put down to noise if the updates are within this factor of it.
 _STALL = 30.0
 # No step is short enough to make the slope right across a jump, so its tolerance
@@ -129,34 +132,6 @@ def _noise_explains(
     return ops.branch(small, measured, lambda: (False, 0.0))
 
 
-def _polynomial_error(
-    ops: Backend,
-    equation: Equation,
-    span: Span,
-    checks: Checks,
-    attempt: Attempt,
-    samples: Samples,
-    atol: Array,
-) -> tuple[Scalar, Scalar]:
-    """Return the error within a step over round-off, and the noise allowed for."""
-    gamma, scale = attempt.solution.gamma, attempt.sizes.scale
-    unit, rounding = round_off(ops, scale, atol), precision(gamma.dtype)[0] * scale
-
-    def excess(noise: Array | None) -> Scalar:
-        errors, _ = local_error(ops, checks, attempt, samples, noise)
-        allowed = unit if noise is None else unit + noise
-        return ops.maximum(ops.largest((errors - rounding) / allowed), 0.0)
-
-    def second_look() -> tuple[Scalar, Scalar]:
-        noise = slope_noise(ops, equation, span, gamma, attempt.error_filter)
-        return excess(passed_on(ops, noise, scale)), relative_noise(ops, noise, scale)
-
-    first = excess(None)
-    # Noise must not hold the steps back either.
-    limiting = control.error_factor(ops, gamma.shape[1], first) < 1.2
-    return ops.branch(limiting, second_look, lambda: (first, 0.0))
-
-
 def _test(
     ops: Backend,
     settings: Settings,
@@ -169,11 +144,9 @@ def _test(
     method, gamma, overshoot = settings.method, attempt.solution.gamma, limits.overshoot
     atol = equation.absolute_tolerance(state.atol, span, gamma, state.trial.retries)
     allowed = allowed_error(ops, limits, atol, span, gamma)
-    checks = make_checks(
-        method,
-        settings.check_quadrature,
-        CHECK_INSET * (settings.state_switches or equation.ends_near_jumps),
-    )
+    near_jumps = settings.state_switches or equation.ends_near_jumps
+    inset = CHECK_INSET if near_jumps else _INSET
+    checks = make_checks(method, settings.check_quadrature, inset)
     if overshoot is not None:
         # The jump depends on the state, so step back in the state as in time.
         last = ops.maximum(1 - overshoot.time / abs(span.h), 0.0)
@@ -185,19 +158,39 @@ def _test(
     shaped = settings.limit_phase or (settings.check_quadrature and method.s >= 4)
     aim = limits.policy.phase_aim if settings.limit_phase else inf
     floor = atol if shaped else None
-    appraisal = appraise(ops, checks, attempt, samples, allowed, floor)
+    errors, ends = local_error(ops, checks, attempt, samples)
+    appraisal = appraise(ops, attempt, errors, ends, allowed, floor)
     accurate = control.acceptable(appraisal, aim)
 
-    def exactness() -> tuple[Scalar, Scalar]:
-        if settings.check_polynomial:
-            return _polynomial_error(
-                ops, equation, span, checks, attempt, samples, atol
-            )
+    def throughout() -> tuple[Scalar, Scalar]:
+        scale = attempt.sizes.scale
+        unit, rounding = round_off(ops, scale, atol), precision(gamma.dtype)[0] * scale
+
+        def second_look() -> tuple[Scalar, Scalar]:
+            noise = slope_noise(ops, equation, span, gamma, attempt.error_filter)
+            excused = passed_on(ops, noise, scale)
+            left, _ = local_error(ops, checks, attempt, samples, excused)
+            excess = ops.maximum(ops.largest((left - rounding) / (unit + excused)), 0.0)
+            return excess, relative_noise(ops, noise, scale)
+
+        first = ops.maximum(ops.largest((errors - rounding) / unit), 0.0)
+        # Noise must not hold the steps back either.
+        limiting = control.error_factor(ops, method.s, first) < 1.2
+        return ops.branch(limiting, second_look, lambda: (first, 0.0))
+
+    def at_the_end() -> tuple[Scalar, Scalar]:
+        # What the ends show and the polynomial does not, lies beyond the outer nodes.
+        last = ops.dot(attempt.sizes.coefficients, ops.constant(checks.last, gamma))
+        unseen = ops.xp.maximum(ops.total(ends) - 10 * last, 0)
+        # A power of t that starts from zero is equally rough on every scale.
+        scale = attempt.sizes.scale + ops.xp.where(span.y == 0, atol, 0)
+        sized = attempt._replace(sizes=attempt.sizes._replace(scale=scale))
         slopes = samples.slopes[:, 2:]
-        return quadrature_error(ops, method, equation, span, attempt, slopes)
+        return quadrature_error(ops, method, equation, span, sized, slopes, unseen)
 
     excess, noise = 0.0, 0.0
     if (settings.check_quadrature or settings.check_polynomial) and overshoot is None:
+        exactness = throughout if settings.check_polynomial else at_the_end
         excess, noise = ops.branch(accurate, exactness, lambda: (0.0, 0.0))
     verdict = Verdict(
         converged=True,

@@ -17,8 +17,10 @@ from .state import Policy, Settings, State, Strategy
 _SLOWDOWNS = 3
 # A step that has failed takes some five more to grow back to where it will fail again.
 _FADING = 0.1
-# Fixed-point iteration comes back after this many steps on which it would do well.
-_EASY_STEPS = 4
+# Fixed-point iteration comes back after this many steps on which it would do well. If a
+# Jacobian costs only a few sweeps, wait long enough to bridge a relaxation oscillation.
+_EASY_STEPS, _BRIDGE_STEPS = 4.0, 40.0
+_CHEAP_JACOBIAN = 100
 # An oscillation that limits this many steps in a dissipative system is not dying out.
 _RINGING_STEPS = 32.0
 
@@ -70,13 +72,18 @@ def after_failure(
 
 
 def after_implicit(
-    ops: Backend, method: Method, old: Strategy, attempt: Attempt, may_switch: Scalar
+    ops: Backend,
+    method: Method,
+    old: Strategy,
+    attempt: Attempt,
+    may_switch: Scalar,
+    wait: Scalar = _EASY_STEPS,
 ) -> Strategy:
     """Go back to fixed-point iteration once it would have done well for a while."""
     rate = attempt.stiffness * method.radius
     easy = may_switch & control.is_easy(ops, rate, attempt.sizes.shape)
     count = ops.select(easy, old.easy + 1, 0.0)
-    return old._replace(implicit=count < _EASY_STEPS, easy=count)
+    return old._replace(implicit=count < wait, easy=count)
 
 
 def after_success(
@@ -101,7 +108,6 @@ def after_success(
         waste = convergence.sweeps * method.k
         faded = ops.maximum(old.slowdowns - _FADING, 0.0)
         calm = old._replace(
-            easy=old.easy + 1,
             waste=select(spare, old.waste, 0.9 * old.waste),
             slowdowns=select(spare, old.slowdowns, faded),
         )
@@ -109,9 +115,11 @@ def after_success(
             slow, lambda: _slowed_down(ops, policy, old, waste), lambda: calm
         )
 
+    cheap = (policy.jacobian_cost < _CHEAP_JACOBIAN) & (state.jacobian is not None)
+    wait = select(cheap, _BRIDGE_STEPS, _EASY_STEPS)
     new = ops.either(
         attempt.implicit,
-        lambda: after_implicit(ops, method, old, attempt, policy.may_switch),
+        lambda: after_implicit(ops, method, old, attempt, policy.may_switch, wait),
         after_explicit,
     )
     if damps_in_place(settings, policy):

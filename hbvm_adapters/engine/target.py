@@ -29,8 +29,7 @@ def find_target(
 
     def probe() -> Scalar:
         allowed = allowed_error(ops, limits, state.atol, span, gamma)
-        elapsed = abs(span.t - limits.t0)
-        return missed_pulse(ops, equation, span, attempt, allowed, elapsed)
+        return missed_pulse(ops, equation, span, attempt, allowed, limits)
 
     def search() -> Target:
         return switching.find_switch(
@@ -38,7 +37,7 @@ def find_target(
         )
 
     if not (settings.fixed or state.jacobian is None or may_pulse is False):
-        pulse = ops.branch(may_pulse & state.verdict.accurate, probe, lambda: inf)
+        pulse = ops.branch(may_pulse & usable, probe, lambda: inf)
     if not settings.state_switches:
         return Target(pulse)
     path, has_path = switching.best_path(ops, state, span, gamma, guess)

@@ -150,3 +150,16 @@ def test_a_few_corners_are_located_to_round_off(size):
     )
     assert_allclose(sol.y[0], lag(times, values, t), rtol=0, atol=1e-12)
     assert sol.nfev < 6000
+
+
+@pytest.mark.parametrize(
+    ("rate", "jac", "most"), [(1e3, True, 600), (1e7, False, 2000)]
+)
+def test_a_run_that_rk45_would_not_serve_hardly_probes_for_pulses(rate, jac, most):
+    def fun(t, y):
+        return -rate * (y - math.exp(-t)) - math.exp(-t)
+
+    options = {"jac": [[-rate]] if jac else None, "jit": False, "conserve": False}
+    sol = solve_ivp(fun, (0, 10), [1.0], HBVM, **options)
+    assert_allclose(sol.y[0], np.exp(-sol.t), rtol=1e-3, atol=1e-6)
+    assert sol.nfev < most

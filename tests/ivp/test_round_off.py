@@ -152,6 +152,16 @@ def test_a_narrow_smooth_bend_is_exact(width, jit):
     assert not lapses
 
 
+@pytest.mark.parametrize("width", [1e-4, 1e-8])
+def test_a_faint_steep_ramp_is_seen_beyond_the_outer_nodes(width):
+    def fun(t, y):
+        return [y[1], -y[0] - 1e-3 * np.tanh(y[0] / width)]
+
+    q, p = solve_ivp(fun, (0, 300), [1, 0], HBVM).y
+    ramp = 1e-3 * width * np.logaddexp(q / width, -q / width)
+    assert np.ptp(p * p / 2 + q * q / 2 + ramp) < 1e-13
+
+
 def test_dense_corners_are_on_record():
     times = np.linspace(5, 10, 200)
     values = np.sin(times)
