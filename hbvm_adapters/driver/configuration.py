@@ -4,10 +4,12 @@ import math
 import sys
 
 from ..backends import Array
+from ..engine.acceleration import MOST_DEGREE, decay_rate
 from ..engine.control import default_degree, phase_aim
 from ..engine.method import Method, make_method
 from ..engine.span import Stop
-from ..engine.state import Limits, Policy, Settings, State, Strategy
+from ..engine.state import Limits, Policy, Settings, State, Strategy, Work
+from ..engine.strategy import is_held_back
 from ..equations.delay.problem import DelayProblem
 from ..equations.failure import Cause
 from ..equations.problem import Problem
@@ -24,6 +26,8 @@ _BLENDED_COPIES = 4
 _LARGEST_DENSIFIED = 64
 # Waits start at this many steps, and each is that many times longer than the last.
 _WAIT = 4
+# Momentum is worth a compilation if a Jacobian costs this many evaluations.
+_DEAR_JACOBIAN = 2000
 # Corners are dense if this many follow one another, each within this part of a step.
 _DENSE_CORNERS, _DENSE_GAP = 4, 0.5
 
@@ -50,7 +54,15 @@ class Configuration:
         self._corners, self._loose_steps, self._patience = 0, 0, _WAIT
         if (switches := problem.model.switches) and switches.rough and options.conserve:
             self._loose_steps = sys.maxsize
-        self._warned = False
+        # The decay that momentum is for: None until it is needed, and 0 if it is no
+        # use. Also the work done when it was last estimated.
+        self._decay_rate: float | None = None
+        self._estimated, self._warned, self._probing = Work(), False, False
+        # Delayed values are no part of that estimate.
+        if options.conserve or options.fixed_step or isinstance(problem, DelayProblem):
+            self._decay_rate = 0.0
+        if options.iteration != "auto" or options.scheme.s > MOST_DEGREE:
+            self._decay_rate = 0.0
         iteration = options.iteration
         copies = _BLENDED_COPIES + options.scheme.s * (iteration == "newton")
         self.obstacle = Cause.STIFF if iteration == "fixed_point" else None
@@ -69,6 +81,8 @@ class Configuration:
             return 1
         if waiting := max(self._loose_steps, self._nodes.steps_left):
             return waiting
+        if self._decay_rate:
+            return max(self._estimated.accepted + _WAIT**2 - state.work.accepted, 1)
         many = abs(limits.t_end - state.position.t) > _WAIT**3 * limits.step
         if many and self._may_lower(state.strategy) and self._degree != DEGREES[0]:
             return max(self._next_look - state.work.accepted, 1)
@@ -84,35 +98,51 @@ class Configuration:
             self._short_step = state.controller.h
 
     def review_degree(self, state: State, longest: float) -> State:
-        """Choose the degree for steps that may be no longer than `longest`."""
-        position, controller, steps = (
-            state.position,
-            state.controller,
-            state.work.accepted,
-        )
-        if self._degree is not None:
-            if (
-                not self._may_lower(state.strategy)
-                or longest > 1.001 * self._short_step
-            ):
-                self._degree = None
-            elif controller.h < self._short_step:
-                self._next_look = _WAIT * max(steps, 1)
-                if not state.verdict.accurate:
-                    self._degree = None
-                    return state
-                self._degree = next_degree(self._degree)
-                # It was the low degree that called for a shorter step.
-                return state._replace(controller=controller._replace(h=longest))
+        """Choose the degree and the momentum for steps no longer than `longest`."""
+        if self._decay_rate != 0:
+            self._review_momentum(state)
+        position, controller = state.position, state.controller
+        steps, length = state.work.accepted, abs(position.h)
+        if not self._may_lower(state.strategy) or longest > 1.001 * self._short_step:
+            self._degree = None
+        if self._degree is not None and controller.h < self._short_step:
+            self._next_look = _WAIT * max(steps, 1)
+            self._degree = next_degree(self._degree) if state.verdict.accurate else None
+            # If the tolerance was met, it was the low degree that shortened the step.
+            h = longest if state.verdict.accurate else controller.h
+            return state._replace(controller=controller._replace(h=h))
         if longest > controller.h or not self._may_lower(state.strategy):
             return state
+        steady = steps >= self._next_look and abs(longest - length) < 1e-3 * length
         # A single step is worth a compilation only if evaluations are dear.
-        once = longest < 0.5 * controller.h and self._problem.model.kernel is None
-        if (once or steps >= self._next_look) and longest < 2 * abs(position.h):
-            self._next_look, ratio = _WAIT * steps, longest / abs(position.h)
+        dear = self._problem.model.kernel is None
+        if steady or (dear and longest < min(0.5 * controller.h, 2 * length)):
+            self._next_look, ratio = _WAIT * steps, longest / length
             if s := lowest_degree(position.y, position.gamma, ratio, state.atol):
                 self._degree, self._short_step = s, longest
         return state
+
+    def _review_momentum(self, state: State) -> None:
+        """Estimate the fastest decay if that holds the steps back, and now and then."""
+        work, old, t = state.work, self._estimated, state.position.t
+        if state.strategy.implicit or self._jacobian_cost() < _DEAR_JACOBIAN:
+            self._decay_rate = 0.0
+        elif (
+            work.diverged > old.diverged or work.accepted >= old.accepted + _WAIT**2
+            if self._decay_rate
+            else is_held_back(state.strategy)
+        ):
+            sign = math.copysign(1, state.position.h or state.trial.h)
+            self._estimated, self._decay_rate = (
+                work,
+                decay_rate(
+                    lambda y: sign * self._problem.slope(t, y), state.position.y
+                ),
+            )
+
+    def _jacobian_cost(self) -> float:
+        kernel = self._problem.model.kernel
+        return self._jacobian.cost(kernel and kernel.cost)
 
     def missed_on_fixed_step(self, state: State) -> None:
         """React to a quadrature error above round-off."""
@@ -194,6 +224,10 @@ class Configuration:
         elif iteration == "auto":
             roomy = self._jacobian.fits(_BLENDED_COPIES + method.s)
             iteration = "newton" if roomy else "blended"
+        # Whoever gives a Jacobian comes from a solver that does not look for pulses.
+        dear = self._problem.model.kernel is None
+        spared = dear and (self._jacobian.given or self._jacobian.sparse)
+        self._probing = strategy.implicit and not (spared or self._problem.autonomous)
         fixed = options.fixed_step is not None
         exact = options.conserve and not (options.damping is True or self._loose_steps)
         # The end of a stiff step, or of one of low degree, is no better than the rest.
@@ -208,6 +242,7 @@ class Configuration:
             exact=options.conserve if fixed else exact,
             check_quadrature=exact and not throughout and options.scheme.k is None,
             check_polynomial=throughout,
+            accelerated=bool(self._decay_rate),
             limit_phase=options.limit_phase and not fixed and self._degree is None,
             time_switches=not fixed and self._problem.time_locks is not None,
             state_switches=not fixed and self._problem.state_locks is not None,
@@ -221,11 +256,13 @@ class Configuration:
         return Policy(
             may_switch=options.iteration == "auto" and self.obstacle is None,
             may_damp=options.damping == "auto",
-            jacobian_cost=source.cost(kernel and kernel.cost),
+            jacobian_cost=self._jacobian_cost(),
+            may_accelerate=self._decay_rate is None,
+            decay_rate=self._decay_rate or 0.0,
             constant_jacobian=source.constant is not None,
             may_search=traced is None,
             search_early=search_early and traced is None,
-            may_pulse=not self._problem.autonomous,
+            may_pulse=self._probing,
             quadrature_tol=self._nodes.tolerated,
             least_step=0.0 if self._degree is None else self._short_step,
             phase_aim=self._phase_aim,

@@ -3,7 +3,7 @@
 from math import inf
 
 from ..backends import Array, Backend, Scalar
-from . import control, strategy, summation
+from . import acceleration, control, strategy, summation
 from .attempt import Attempt
 from .control import Controller
 from .judge import Judgement
@@ -62,6 +62,9 @@ def accept(
     if settings.fixed:
         slow, spare = rate > _SLOW_RATE, False
     else:
+        if settings.accelerated:
+            # It is the rate of plain iteration that tells.
+            rate = abs(span.h) * limits.policy.decay_rate * settings.method.radius
         slow = control.is_stiff(ops, rate, verdict.factor, sizes.shape)
         spare = (verdict.error < _SPARE) & (appraisal.phase_advance < 1)
         controller = _control(ops, settings, limits, state, span, attempt, judgement)
@@ -109,7 +112,10 @@ def _control(
     forecast = room * appraisal.defect_ratio * appraisal.defect_ratio
     factor = ops.minimum(factor, room)
     factor = ops.minimum(factor, ops.select(state.trial.retries > 0, _REGROWTH, inf))
-    if settings.iteration != "blended":
+    if settings.accelerated:
+        rate = length * policy.decay_rate * method.radius
+        factor = ops.minimum(factor, ops.maximum(acceleration.LONGEST / rate, 0.5))
+    elif settings.iteration != "blended":
         # With an old Jacobian, a new one is the cure for slow convergence.
         rate, newton = attempt.solution.convergence.rate, settings.iteration == "newton"
         bound = control.convergence_factor(ops, rate, newton)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array, Backend, Scalar
+from .acceleration import accelerated_iteration
 from .damping import with_damping
 from .equation import Equation, Linear, Linearization
 from .iterations import (
@@ -61,6 +62,8 @@ class Solver(NamedTuple):
     room : Factorization or None
         Where machine code puts the factors, if there is no `jacobian`. With no room for
         blocks, "auto" takes the system to be large.
+    decay_rate : float or None
+        If given, fixed-point iteration is accelerated for decay up to this rate.
     """
 
     iteration: str
@@ -71,6 +74,7 @@ class Solver(NamedTuple):
     partitioned: Scalar = True
     damped: Scalar | None = None
     room: Factorization | None = None
+    decay_rate: Scalar | None = None
 
 
 class Outcome(NamedTuple):
@@ -216,7 +220,12 @@ def _solve_explicitly(
     ops: Backend, task: Task, solver: Solver, guess: Array, goal: Goal, sweeps: Scalar
 ) -> Solution:
     method, partition = task.system.method, solver.partition
-    iteration = explicit_iteration(ops, method, partition, task.h, solver.partitioned)
+    if solver.decay_rate is None:
+        useful = solver.partitioned
+        iteration = explicit_iteration(ops, method, partition, task.h, useful)
+    else:
+        stiffness, sweeps = abs(task.h) * solver.decay_rate, 2 * sweeps
+        iteration = accelerated_iteration(ops, method, stiffness)
     return _iterate(ops, task, iteration, guess, goal._replace(max_sweeps=sweeps))
 
 
@@ -226,7 +235,7 @@ def _iterate(
     correct = iteration.correct
     if task.adapt is not None and correct is not None:
         correct = task.adapt(correct)
-    return solve(ops, task.system, guess, correct, goal)
+    return solve(ops, task.system, guess, correct, goal, iteration.momentum)
 
 
 def _solve_implicitly(

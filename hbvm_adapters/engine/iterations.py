@@ -24,10 +24,13 @@ class Iteration(NamedTuple):
         Maps a residual to an update, both of shape (n, s). None is the identity.
     error_filter : callable or None
         Applies ``(I - ζ hJ)⁻¹`` to each column. None is the identity.
+    momentum : callable or None
+        Maps the last update to a part of the next.
     """
 
     correct: Linear | None = None
     error_filter: Linear | None = None
+    momentum: Linear | None = None
 
 
 class Factorization(NamedTuple):

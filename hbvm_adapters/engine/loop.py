@@ -12,7 +12,7 @@ from .equation import Equation
 from .judge import judge
 from .reject import reject, request
 from .span import Span
-from .state import Limits, Record, Settings, State, Status, Strategy
+from .state import Limits, Policy, Record, Settings, State, Status
 from .target import find_target
 
 
@@ -149,9 +149,9 @@ def _advance(
             new = strategy.reviewed_damping(
                 ops, settings, policy, new, span, judgement, tried
             )
-        switch = _differ(settings, old.strategy, new.strategy)
-        switch = switch | (new.controller.h < policy.least_step)
-        switch = switch & (new.status == Status.RUNNING)
+        switch = _outdates(ops, settings, policy, old, new) & (
+            new.status == Status.RUNNING
+        )
         return new._replace(status=select(switch, Status.SWITCH, new.status))
 
     return ops.either(
@@ -181,8 +181,15 @@ def _waiting(
     )
 
 
-def _differ(settings: Settings, old: Strategy, new: Strategy) -> Scalar:
-    """Tell whether two strategies need different settings."""
+def _outdates(
+    ops: Backend, settings: Settings, policy: Policy, old: State, new: State
+) -> Scalar:
+    """Tell whether an attempt calls for other settings, or for another policy."""
     if settings.iteration == "auto":
         return False
-    return (old.damped != new.damped) | (old.implicit != new.implicit)
+    was, now = old.strategy, new.strategy
+    switch = (was.damped != now.damped) | (was.implicit != now.implicit)
+    switch = switch | (new.controller.h < policy.least_step)
+    if settings.accelerated:
+        return switch | ops.negate(new.verdict.converged)
+    return switch | (policy.may_accelerate & strategy.is_held_back(now))

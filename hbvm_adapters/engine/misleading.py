@@ -27,7 +27,7 @@ def reconsidered(
     stiffness: Scalar,
 ) -> Scalar:
     """Tell whether a solve has converged. `stiffness` is the spectral radius of hJ."""
-    ending, (correct, error_filter) = solution.convergence, iteration
+    ending, (correct, error_filter, _) = solution.convergence, iteration
     assert correct is not None and error_filter is not None
     converged = ops.branch(
         ending.stalled & ending.finite & ops.negate(ending.converged),

@@ -171,4 +171,5 @@ def make_solver(
         strategy.implicit,
         strategy.partitioned,
         strategy.damped if damps_in_place(settings, limits.policy) else None,
+        decay_rate=limits.policy.decay_rate if settings.accelerated else None,
     )

@@ -67,21 +67,31 @@ def collocation(
 
 
 def solve(
-    ops: Backend, system: Collocation, guess: Array, correct: Linear | None, goal: Goal
+    ops: Backend,
+    system: Collocation,
+    guess: Array,
+    correct: Linear | None,
+    goal: Goal,
+    momentum: Linear | None = None,
 ) -> Solution:
-    """Iterate from `guess`, with `correct` as in `Iteration`."""
+    """Iterate from `guess`, with `correct` and `momentum` as in `Iteration`."""
     method, y, sweep = system
     rule = Stopping(ops, y, guess, goal)
 
     def advance(old: _Iterate) -> _Iterate:
-        before, gamma, _, _ = old
+        before, gamma, _, last = old
         image, slopes = sweep(gamma)
         step = image - gamma if correct is None else correct(image - gamma)
+        if momentum is not None:
+            step = step + momentum(last)
         after = rule.assess(before, abs(step))
         return _Iterate(after, gamma + rule.relaxed(step, before, after), slopes, step)
 
     start = _Iterate(
-        Progress(goal.max_sweeps > 0), guess, ops.zeros(y, method.k), guess
+        Progress(goal.max_sweeps > 0),
+        guess,
+        ops.zeros(y, method.k),
+        ops.zeros(y, method.s),
     )
     last, gamma, slopes, step = ops.loop(lambda x: x.progress.going, advance, start)
     update = abs(step)

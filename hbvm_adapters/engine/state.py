@@ -48,6 +48,8 @@ class Settings(NamedTuple):
         stiff, the end of the step is then exact.
     check_polynomial : bool
         Whether the error is held to round-off throughout the step.
+    accelerated : bool
+        Whether fixed-point iteration has momentum.
     limit_phase : bool
         Whether the angle through which a step turns an oscillation is held down.
     time_switches, state_switches : bool
@@ -60,6 +62,7 @@ class Settings(NamedTuple):
     exact: bool
     check_quadrature: bool = False
     check_polynomial: bool = False
+    accelerated: bool = False
     limit_phase: bool = False
     time_switches: bool = False
     state_switches: bool = False
@@ -72,6 +75,10 @@ class Policy(NamedTuple):
     ----------
     may_switch, may_damp : bool
         Whether it may call for another iteration, and turn damping on or off.
+    may_accelerate : bool
+        Whether it should stop once fixed-point iteration keeps limiting the steps.
+    decay_rate : float
+        As in `Solver`, if the iteration is accelerated.
     jacobian_cost : float
         That of a Jacobian and its factors, in evaluations of the slope.
     constant_jacobian : bool
@@ -91,6 +98,8 @@ class Policy(NamedTuple):
     may_damp: Scalar = False
     jacobian_cost: Scalar = 0.0
     constant_jacobian: Scalar = False
+    may_accelerate: Scalar = False
+    decay_rate: Scalar = 0.0
     may_search: Scalar = False
     search_early: Scalar = False
     may_pulse: Scalar = False

@@ -55,8 +55,9 @@ class HBVM(SteppedSolver, metaclass=_Public):
         quadrature error below round-off.
     s : int, optional
         Degree of the step polynomial, up to 64. The default is 16, or 8 with
-        `fixed_step`. It is lower with `k` given, with ``conserve=False``, and on damped
-        steps. With `k` or `s` given, dense output is the step's own polynomial.
+        `fixed_step`. It follows `rtol` with `k` given, ``conserve=False`` or
+        ``damping=True``. With `k` or `s` given, dense output is the step's own
+        polynomial.
     quadrature : {"gauss", "lobatto"} or sequence of float, optional
         The nodes, in [0, 1]. Their rule must have order at least ``2 * s``.
     fixed_step : float, optional
@@ -65,11 +66,11 @@ class HBVM(SteppedSolver, metaclass=_Public):
         How each step's equation is solved. "auto" uses fixed-point iteration while
         that converges well, and Newton's method otherwise.
     conserve : bool, optional
-        If False, solve each step only to the tolerance, with few nodes. This is faster,
-        and does not conserve energy.
+        If True, solve to round-off, or with `k`, `s` or `fixed_step` keep the energy to
+        round-off. If False, solve only to the tolerance, which is faster.
     damping : bool or "auto", optional
-        Use the L-stable variant, of order ``2 * s - 1``, which conserves nothing.
-        "auto" does so while the problem is stiff and dissipative, unless `k`, `s` or
+        Use the L-stable variant, of order ``2 * s - 1``. True solves only to the
+        tolerance. "auto" damps stiff steps with no loss of accuracy, unless `k`, `s` or
         `fixed_step` is given.
     jit : bool or "auto", optional
         Whether to run `fun` and the steps as machine code. "auto" does so if that
