@@ -13,6 +13,7 @@ SECTIONS = {
     "libraries": "libraries.libraries",
     "scripts": "everyday.scripts",
     "logged": "everyday.logged",
+    "rough": "rough.rough",
     "overhead": "everyday.overhead",
     "switches": "everyday.switches",
     "kepler": "ordinary.kepler",
