@@ -177,7 +177,7 @@ class Passes:
         if signature.vectorized == "stages":
             t = Array.of(t[None])
         readers = Readers(arrays[0]).stand_ins() if signature.delayed else ()
-        return t, *(Array.of(array, len(array.shape) < 2) for array in arrays), *readers
+        return t, *map(Array.of, arrays), *readers
 
     def _slopes(self, value: Any) -> Traced:
         """Convert a result as the solver does."""

@@ -14,7 +14,7 @@ from .ufuncs import really
 
 def contract(*factors: Data) -> Traced:
     """Sum the product of one or two data, with broadcasting, along the last axis."""
-    (dtype, vague), (a, *others) = common_type(factors), map(lift, factors)
+    dtype, (a, *others) = common_type(factors), map(lift, factors)
     value: Real | Complex
     if not others:
         value = dot(a.re) if a.im is None else Complex(dot(a.re), dot(a.im))
@@ -27,9 +27,7 @@ def contract(*factors: Data) -> Traced:
             value = value.differs(0)
         else:
             check_range(value, dtype)
-    result = typed(value, dtype)
-    result.vague = vague
-    return result
+    return typed(value, dtype)
 
 
 def _complex_dot(a: Traced, b: Traced) -> Complex:
@@ -67,7 +65,7 @@ def sparse_product(matrix: Any, dense: Data) -> Data:
     values, counts = lift(rows.data), np.diff(rows.indptr)
     # Rows of like length share a loop, padded with products of zeros.
     classes = np.ceil(np.log2(np.maximum(counts, 1)) / 2)
-    dtype = common_type([values, dense])[0]
+    dtype = common_type([values, dense])
     refs = np.full((1 + (dtype.kind == "c"), len(counts), *dense.shape[1:]), ZERO)
     for kind in np.unique(classes[counts > 0]):
         chosen = np.flatnonzero((classes == kind) & (counts > 0))

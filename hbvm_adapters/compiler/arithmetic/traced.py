@@ -39,25 +39,20 @@ class Traced:
     re, im : Real
         `im` is None unless the type is complex.
     dtype : dtype
-    python : bool or None
-        Whether this is a number of Python's, which raises where NumPy's gives NaN.
-        None if that depends on a branch.
-    vague : bool
-        Whether this is of an integer type on some branch, though `dtype` is float.
+    python : bool
+        Whether this may be a number of Python's, which raises where NumPy's gives NaN.
     """
 
-    __slots__ = ("dtype", "im", "python", "re", "vague")
+    __slots__ = ("dtype", "im", "python", "re")
 
     def __init__(
         self,
         re: Real,
         im: Real | None = None,
         dtype: np.dtype = FLOAT,
-        python: bool | None = False,
-        vague: bool = False,
+        python: bool = False,
     ) -> None:
-        self.re, self.im, self.dtype = re, im, dtype
-        self.python, self.vague = python, vague
+        self.re, self.im, self.dtype, self.python = re, im, dtype, python
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,7 +81,7 @@ class Traced:
     def moved(self, move: Callable[[np.ndarray], Any]) -> "Traced":
         """Rearrange the entries as `move` does those of an array."""
         im = None if self.im is None else self.im.moved(move)
-        return Traced(self.re.moved(move), im, self.dtype, False, self.vague)
+        return Traced(self.re.moved(move), im, self.dtype)
 
     def __getitem__(self, index: Any) -> "Traced":
         return self.moved(lambda refs: refs[index])
@@ -100,12 +95,10 @@ class Traced:
     def __iter__(self) -> Any:
         return (self[i] for i in range(self.shape[0]))
 
-    def as_python(self, python: bool | None = True) -> "Traced":
+    def as_python(self, python: bool = True) -> "Traced":
         """Return the same scalar as a number of Python's, or of NumPy's."""
         dtype = PYTHON_TYPES[PYTHON_KINDS[self.dtype.kind.replace("u", "i")]]
-        return Traced(
-            self.re, self.im, dtype if python else self.dtype, python, self.vague
-        )
+        return Traced(self.re, self.im, dtype if python else self.dtype, python)
 
 
 def typed(value: Real | Complex, dtype: np.dtype = FLOAT) -> Traced:
@@ -171,7 +164,7 @@ def _is_huge(value: Any) -> bool:
 
 def settled(value: Data) -> Data:
     """Return data as NumPy's own if no entry depends on the state."""
-    if type(value) is not Traced or value.vague:
+    if type(value) is not Traced:
         return value
     refs = [part.ref for part in value.parts]
     if any(r > 0 if type(r) is int else r.max(initial=0) > 0 for r in refs):
@@ -183,8 +176,8 @@ def settled(value: Data) -> Data:
 
 
 def is_double(value: Any) -> bool:
-    """Tell whether this is a traced array or scalar that is surely of doubles."""
-    return type(value) is Traced and value.dtype is FLOAT and not value.vague
+    """Tell whether this is a traced array or scalar of doubles."""
+    return type(value) is Traced and value.dtype is FLOAT
 
 
 def dtype_of(value: Data) -> np.dtype:
@@ -225,24 +218,19 @@ def cast(value: Data, dtype: np.dtype) -> Data:
     return typed(value.re, dtype)
 
 
-def common_type(values: Sequence[Data]) -> tuple[np.dtype, bool]:
-    """Return the type of an array made of these, and whether it is vague."""
-    dtypes = {dtype_of(value) for value in values}
-    dtype = dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
-    vague = dtype == FLOAT and all(
-        getattr(value, "vague", False) or dtype_of(value).kind in "biu"
-        for value in values
-    )
-    return (FLOAT if dtype == FLOAT else dtype), vague
+def common_type(values: Sequence[Data]) -> np.dtype:
+    """Return the type of an array made of these."""
+    dtype = np.result_type(*{dtype_of(value) for value in values})
+    return FLOAT if dtype == FLOAT else dtype
 
 
 def joined(join: Callable[[list], Any], values: Sequence[Data]) -> Traced:
     """Combine the entries of several data as `join` does those of arrays."""
-    dtype, vague = common_type(values)
+    dtype = common_type(values)
     lifted = [lift(value) for value in values]
     re = join([value.re.ref for value in lifted])
     if dtype.kind != "c":
-        return Traced(Real(re if re.ndim else int(re)), None, dtype, False, vague)
+        return Traced(Real(re if re.ndim else int(re)), None, dtype)
     im = join([np.full(x.shape, ZERO) if x.im is None else x.im.ref for x in lifted])
     return Traced(Real(re), Real(im), dtype).moved(np.asarray)
 

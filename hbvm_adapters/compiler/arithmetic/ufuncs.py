@@ -80,11 +80,11 @@ def really(function: Callable, *args: Any, **options: Any) -> Any:
         raise Raised(type(error), error) from None
 
 
-def _form(value: Data, python: bool) -> Any:
-    """Return all that NumPy's choice of a type depends on; `python` settles a doubt."""
+def _form(value: Data) -> Any:
+    """Return all that NumPy's choice of a type depends on."""
     if type(value) in PYTHON_TYPES:
         return type(value)
-    if type(value) is Traced and (python if value.python is None else value.python):
+    if type(value) is Traced and value.python:
         return PYTHON_KINDS[value.dtype.kind]
     return value.dtype, bool(value.ndim)
 
@@ -103,20 +103,7 @@ def _result_type(function: Callable, forms: tuple) -> np.dtype:
 
 def result_type(function: Callable, operands: Sequence[Data]) -> np.dtype:
     """Return the type of what a function makes of these operands."""
-    forms, others = (
-        tuple(_form(x, doubt) for x in operands) for doubt in (False, True)
-    )
-    dtype = _result_type(function, forms)
-    if forms != others and _result_type(function, others) != dtype:
-        raise Refusal("The type of this result depends on the state or on t.")
-    return dtype
-
-
-def _is_vague(function: Callable, operands: Sequence[Data]) -> bool:
-    if not any(getattr(x, "vague", False) for x in operands):
-        return False
-    forms = tuple(int if getattr(x, "vague", 0) else _form(x, False) for x in operands)
-    return _result_type(function, forms) != result_type(function, operands)
+    return _result_type(function, tuple(map(_form, operands)))
 
 
 def _power(base: Traced, exponent: Any) -> Real | Complex | None:
@@ -162,9 +149,7 @@ def _compute(function: Callable, name: str, operands: Sequence[Data]) -> Traced:
     value = _formula(name, operands)
     if dtype.kind in "iu" and isinstance(value, Real):
         value = _as_integer(name, value, operands, dtype)
-    result = typed(value, dtype)
-    result.vague = _is_vague(function, operands)
-    return result
+    return typed(value, dtype)
 
 
 def _as_integer(name: str, value: Real, operands: Sequence, dtype: np.dtype) -> Real:
@@ -191,8 +176,8 @@ add, subtract = partial(ufunc, "add"), partial(ufunc, "subtract")
 multiply, divide = partial(ufunc, "multiply"), partial(ufunc, "divide")
 
 
-def _is_python(operands: Sequence[Data]) -> bool | None:
-    """Tell whether Python's own arithmetic applies; None if on some branches only."""
+def _is_python(operands: Sequence[Data]) -> bool:
+    """Tell whether Python's own arithmetic applies."""
     flags = [
         x.python if type(x) is Traced else type(x) in PYTHON_TYPES for x in operands
     ]
@@ -200,7 +185,7 @@ def _is_python(operands: Sequence[Data]) -> bool | None:
     if flags[0] and dtype_of(operands[0]).kind == "c":
         last = operands[-1]
         flags[-1] = flags[-1] or (dtype_of(last) == FLOAT and not last.ndim)
-    return False if False in flags else None if None in flags else True
+    return all(flags)
 
 
 def _mixed(name: str, a: Traced, b: Traced | None = None) -> Complex | None:
@@ -225,18 +210,18 @@ def operate(function: Callable, *operands: Data) -> Data:
     base, last = operands[0], operands[-1]
     if type(last) is int and name == "power" and last < 0 and python:
         operands = base, float(last)
-    elif name == "invert" and python is not False:
+    elif name == "invert" and python:
         raise Refusal("`~` on a truth of Python's gives an integer. Use `not`.")
     mixes = python and _MIXES and any(dtype_of(x).kind == "c" for x in operands)
     mixed = _mixed(name, *map(lift, operands)) if mixes else None
     result = _compute(function, name, operands) if mixed is None else typed(mixed)
     result.python = python
-    if name in _DIVISIONS and (python is not False or current().strict_division):
+    if name in _DIVISIONS and (python or current().strict_division):
         if type(last) is Traced:
             fail_where(~truth(last))
         elif not np.all(last):
             current().fail()
-    elif python is not False and (name == "power" or dtype_of(base).kind == "c"):
+    elif python and (name == "power" or dtype_of(base).kind == "c"):
         check_domain(result, operands)
     return result
 

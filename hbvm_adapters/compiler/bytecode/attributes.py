@@ -150,8 +150,6 @@ def _of_array(array: Array, name: str) -> Any:
     if name == "__class__":
         return np.ndarray
     if name == "dtype":
-        if getattr(array.buffer.get(), "vague", False):
-            raise Refusal("The type of this array depends on a branch.")
         return array.dtype
     if name in ("T", "mT"):
         return array.view(getattr(array.where, name))
@@ -188,14 +186,14 @@ def _of_number(number: Any, name: str) -> Any:
         return call(getattr(np, name), number)
     if name == "__class__":
         return call(type, number)
-    if name == "conjugate" or python is False:
+    if name == "conjugate" or not python:
         value = _of_array(Array.of(number), name)
         return (
             Method(number, name)
             if type(value) is Method
             else (number if type(value) is Array else value)
         )
-    if python and not hasattr(dtype_of(number).type(0).item(), name):
+    if not hasattr(dtype_of(number).type(0).item(), name):
         raise Raised(AttributeError, name)
     raise _lacking(name, number)
 

@@ -97,6 +97,10 @@ def _call_library(function: Any, args: tuple, options: dict) -> Any:
     trace = current()
     source = getattr(function, "_implementation", function)  # behind NumPy's dispatch
     is_python = type(source) is FunctionType
+    if is_python and args and type(args[0]) is Object and is_inert(args[0].value):
+        name = source.__name__
+        if member(type(args[0].value), name) is function:
+            return library.call_method(args[0], name, args[1:], options)
     is_followed = package_of(source) in _FOLLOWED or source is typing.cast
     if is_python and is_followed and not library.imitates(function):
         return _interpret(trace.outside.function(source), args, options)

@@ -60,7 +60,7 @@ _SAME = (
     "BUILD_SLICE BUILD_STRING LIST_APPEND LIST_EXTEND MAP_ADD DICT_UPDATE SET_UPDATE "
     "UNPACK_SEQUENCE UNPACK_EX STORE_FAST DELETE_FAST LOAD_FAST LOAD_FAST_AND_CLEAR "
     "MAKE_CELL LOAD_DEREF STORE_DEREF BINARY_SUBSCR STORE_SUBSCR IS_OP CONTAINS_OP "
-    "UNARY_NOT TO_BOOL RETURN_VALUE YIELD_VALUE RAISE_VARARGS RERAISE "
+    "UNARY_NOT TO_BOOL RETURN_VALUE YIELD_VALUE RAISE_VARARGS "
     "PUSH_EXC_INFO CHECK_EXC_MATCH PUSH_NULL LIST_TO_TUPLE BEFORE_WITH "
     "SET_FUNCTION_ATTRIBUTE DELETE_SUBSCR GET_LEN MATCH_SEQUENCE MATCH_MAPPING "
     "MATCH_KEYS MATCH_CLASS"
@@ -80,6 +80,7 @@ _FIXED: dict[str, list[tuple]] = {
     "GET_ITER": [("get_iter",), *[("push_null",)] * _HAS_POSITION],
     "GET_YIELD_FROM_ITER": [("get_iter",)],
     "END_FOR": [("pop", 2 if _VERSION == (3, 12) else 1)],
+    "RERAISE": [("raise_varargs", 1)],
     "RETURN_GENERATOR": [("push", None)],
     "WITH_EXCEPT_START": [("with_except_start", 5 if _VERSION >= (3, 14) else 4)],
     "LOAD_ASSERTION_ERROR": [("push", AssertionError)],
@@ -263,7 +264,7 @@ class Program:
 
     def _successors(self, i: int) -> list[int]:
         name, argument = self.instructions[i]
-        ends = name in ("jump", "return_value", "raise_varargs", "reraise", "refuse")
+        ends = name in ("jump", "return_value", "raise_varargs", "refuse")
         following = [] if ends or i + 1 == len(self.lines) else [i + 1]
         following += [argument.target] if type(argument) is Jump else []
         return following + ([self.handlers[i].target] if i in self.handlers else [])

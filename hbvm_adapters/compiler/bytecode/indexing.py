@@ -110,7 +110,7 @@ def _from_table(table: Object, index: Any) -> Any:
     row, *rest = index if type(index) is tuple and index else (index,)
     if type(row) is not Traced or row.ndim:
         raise unfit(index, "A table is indexed by")
-    if row.dtype.kind != "i" or row.vague:
+    if row.dtype.kind != "i":
         raise Refusal("This index is not surely an integer. Use `int()`.")
     fail_where(row.re < 0)  # which is no label
     if (entries := ask(column, table, *rest)) is None:
@@ -132,11 +132,9 @@ def _from_object(owner: Any, index: Any) -> Any:
         return call(method, owner, index)
     if is_collection(owner):
         return _from_sequence(items_of(owner), index)
-    if isinstance(owner, (Traced, *NUMBERS)) and type(index) is int:
-        python = getattr(owner, "python", type(owner) in PYTHON_TYPES)
-        if python is not None:
-            raise Raised(TypeError if python else IndexError, "a number is indexed")
-    elif isinstance(owner, np.number) or getattr(owner, "python", None) is False:
+    if isinstance(owner, (Traced, *NUMBERS)):
+        if getattr(owner, "python", type(owner) in PYTHON_TYPES):
+            raise Raised(TypeError, "a number is indexed")
         return _from_array(Array.of(owner), index)
     raise unfit(owner, "This subscript is not compiled for")
 
@@ -217,8 +215,7 @@ def _from_sequence(items: Any, index: Any) -> Any:
     kinds = set(map(type, items))
     if kinds <= {float, int, np.float64}:
         entry = take(np.array(items), position)
-        entry.python = np.float64 not in kinds or (None if len(kinds) > 1 else False)
-        entry.vague = int in kinds and len(kinds) > 1
+        entry.python = kinds != {np.float64}
         return entry
     if len(items) > _MOST_CANDIDATES:
         raise TooLarge
@@ -230,7 +227,7 @@ def _from_sequence(items: Any, index: Any) -> Any:
 
 def _position(index: Traced, length: int, takes_truths: bool = False) -> Real:
     """Count a traced index from the start, and leave those out of range to Python."""
-    if index.vague or (index.dtype == BOOL and not (takes_truths and index.python)):
+    if index.dtype == BOOL and not (takes_truths and index.python):
         raise Refusal("This index is not surely an integer. Use `int()`.")
     if index.dtype.kind not in "biu" or not length:
         raise Raised(TypeError if takes_truths and length else IndexError, "bad index")
@@ -249,9 +246,7 @@ def take(source: Data, position: Real) -> Traced:
         for i in range(1, source.shape[0]):
             result = choose(spread >= i, source[i], result, source.dtype)
         shape = np.shape(position.ref) + rest
-        result = result.moved(lambda refs: np.broadcast_to(refs, shape))
-        result.vague = source.vague
-        return result
+        return result.moved(lambda refs: np.broadcast_to(refs, shape))
     if rest:
         last, width = len(source) - 1, math.prod(rest)
         row = select(spread < last, select(spread > 0, spread, 0), last)

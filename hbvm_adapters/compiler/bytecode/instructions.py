@@ -8,6 +8,7 @@ from typing import Any
 from ..arithmetic.traced import Traced
 from ..refusals import Raised, TooLong, gap
 from . import attributes, indexing, operators, patterns
+from .attributes import get_attribute, set_attribute
 from .branches import Split, call
 from .decoding import Jump
 from .flow import Run
@@ -46,40 +47,70 @@ def _take(run: Run, count: int) -> list:
     return items
 
 
-def _on_stack(name: str, count: int, function: Callable) -> None:
-    """Define an instruction that replaces `count` values by a function of them."""
-
-    def instruction(run: Run, _: Any) -> None:
-        run.stack.append(function(*_take(run, count)))
-
-    INSTRUCTIONS[name] = instruction
+def _replacing(count: int, function: Callable) -> Callable[[Run, Any], None]:
+    """Replace the top `count` values by a function of them and of the argument."""
+    return lambda run, x: run.stack.append(function(*_take(run, count), x))
 
 
-def _building(name: str, width: int, function: Callable) -> None:
-    """Define an instruction that makes one value of a stated number of items."""
+def _consuming(count: int, function: Callable) -> Callable[[Run, Any], None]:
+    """Hand the top `count` values, and the argument, to a function."""
+    return lambda run, x: function(*_take(run, count), x)
 
-    def instruction(run: Run, count: int) -> None:
-        run.stack.append(function(_take(run, width * count)))
 
-    INSTRUCTIONS[name] = instruction
+def _peeking(count: int, function: Callable) -> Callable[[Run, Any], None]:
+    """Push a function of the top `count` values and of the argument."""
+    return lambda run, x: run.stack.append(function(*run.stack[-count:], x))
+
+
+def _building(width: int, function: Callable) -> Callable[[Run, Any], None]:
+    """Make one value of a stated number of items."""
+    return lambda run, count: run.stack.append(function(_take(run, width * count)))
+
+
+def _adding(method: Any) -> Callable[[Run, Any], None]:
+    """Add the top value to a container at a stated depth below it."""
+    return lambda run, depth: call(method, run.stack[-depth - 1], run.stack.pop())
 
 
 def _dictionary(keys: Any, values: list) -> Any:
     return call(dict, tuple(zip(keys, values, strict=True)))
 
 
-_on_stack("binary_subscr", 2, indexing.get_item)
-_on_stack("unary_not", 1, lambda x: operators.negation(operators.truth_of(x)))
-_on_stack("to_bool", 1, operators.truth_of)
-_on_stack("get_iter", 1, cursor)
-_on_stack("list_to_tuple", 1, lambda x: call(tuple, x))
-_on_stack("load_super", 3, lambda _, kind, owner: attributes.Super(kind, owner))
-_building("build_tuple", 1, tuple)
-_building("build_list", 1, List)
-_building("build_set", 1, lambda items: call(set, tuple(items)))
-_building("build_map", 2, lambda items: _dictionary(items[::2], items[1::2]))
-_building("build_slice", 1, lambda items: slice(*items))
-_building("build_string", 1, lambda items: call(str.join, "", tuple(items)))
+INSTRUCTIONS |= {
+    "unary": _replacing(1, lambda x, function: operators.unary(function, x)),
+    "in_place": _replacing(
+        2, lambda a, b, function: operators.in_place(function, a, b)
+    ),
+    "unary_not": _replacing(1, lambda x, _: operators.negation(operators.truth_of(x))),
+    "to_bool": _replacing(1, lambda x, _: operators.truth_of(x)),
+    "get_iter": _replacing(1, lambda x, _: cursor(x)),
+    "list_to_tuple": _replacing(1, lambda x, _: call(tuple, x)),
+    "binary_subscr": _replacing(2, lambda x, i, _: indexing.get_item(x, i)),
+    "store_subscr": _consuming(3, lambda new, x, i, _: indexing.set_item(x, i, new)),
+    "delete_subscr": _consuming(2, lambda x, i, _: indexing.delete_item(x, i)),
+    "load_attr": _replacing(1, get_attribute),
+    "store_attr": _consuming(2, lambda new, x, name: set_attribute(x, name, new)),
+    "delete_attr": _consuming(1, lambda x, name: set_attribute(x, name, MISSING)),
+    "load_super": _replacing(3, lambda _, kind, x, __: attributes.Super(kind, x)),
+    "import_from": _peeking(1, get_attribute),
+    "build_tuple": _building(1, tuple),
+    "build_list": _building(1, List),
+    "build_set": _building(1, lambda items: call(set, tuple(items))),
+    "build_map": _building(2, lambda items: _dictionary(items[::2], items[1::2])),
+    "build_slice": _building(1, lambda items: slice(*items)),
+    "build_string": _building(1, lambda items: call(str.join, "", tuple(items))),
+    "list_extend": _adding(list.extend),
+    "set_update": _adding(set.update),
+    "dict_update": _adding(dict.update),
+    "push_null": lambda run, _: run.stack.append(NULL),
+    # Python saves the previous exception here. A bare `raise` finds this one instead.
+    "push_exc_info": _peeking(1, lambda error, _: error),
+    "get_len": _peeking(1, lambda x, _: call(len, x)),
+    "match_sequence": _peeking(1, lambda x, _: patterns.is_sequence(x)),
+    "match_mapping": _peeking(1, lambda x, _: call(isinstance, x, Mapping)),
+    "match_keys": _peeking(2, lambda x, keys, _: patterns.values(x, keys)),
+    "match_class": _replacing(3, patterns.fields),
+}
 
 
 @_instruction
@@ -90,11 +121,6 @@ def _refuse(run: Run, opcode: str) -> None:
 @_instruction
 def _push(run: Run, value: Any) -> None:
     run.stack.append(value)
-
-
-@_instruction
-def _push_null(run: Run, _: None) -> None:
-    run.stack.append(NULL)
 
 
 @_instruction
@@ -176,33 +202,6 @@ def _store_global(run: Run, name: str) -> None:
 
 
 @_instruction
-def _load_attr(run: Run, name: str) -> None:
-    run.stack[-1] = attributes.get_attribute(run.stack[-1], name)
-
-
-@_instruction
-def _store_attr(run: Run, name: str) -> None:
-    value, owner = _take(run, 2)
-    attributes.set_attribute(owner, name, value)
-
-
-@_instruction
-def _delete_attr(run: Run, name: str) -> None:
-    attributes.set_attribute(run.stack.pop(), name, MISSING)
-
-
-@_instruction
-def _store_subscr(run: Run, _: None) -> None:
-    value, owner, index = _take(run, 3)
-    indexing.set_item(owner, index, value)
-
-
-@_instruction
-def _delete_subscr(run: Run, _: None) -> None:
-    indexing.delete_item(*_take(run, 2))
-
-
-@_instruction
 def _import_name(run: Run, name: str) -> None:
     level, wanted = _take(run, 2)
     if level:
@@ -215,26 +214,10 @@ def _import_name(run: Run, name: str) -> None:
 
 
 @_instruction
-def _import_from(run: Run, name: str) -> None:
-    run.stack.append(attributes.get_attribute(run.stack[-1], name))
-
-
-@_instruction
 def _binary(run: Run, function: Callable) -> None:
     stack = run.stack
     b = stack.pop()
     stack[-1] = operators.binary(function, stack[-1], b)
-
-
-@_instruction
-def _in_place(run: Run, function: Callable) -> None:
-    b = run.stack.pop()
-    run.stack[-1] = operators.in_place(function, run.stack[-1], b)
-
-
-@_instruction
-def _unary(run: Run, function: Callable) -> None:
-    run.stack[-1] = operators.unary(function, run.stack[-1])
 
 
 @_instruction
@@ -262,27 +245,9 @@ def _list_append(run: Run, depth: int) -> None:
 
 
 @_instruction
-def _list_extend(run: Run, depth: int) -> None:
-    items = run.stack.pop()
-    call(list.extend, run.stack[-depth], items)
-
-
-@_instruction
-def _set_update(run: Run, depth: int) -> None:
-    items = run.stack.pop()
-    call(set.update, run.stack[-depth], items)
-
-
-@_instruction
 def _map_add(run: Run, depth: int) -> None:
     key, value = _take(run, 2)
     indexing.set_item(run.stack[-depth], key, value)
-
-
-@_instruction
-def _dict_update(run: Run, depth: int) -> None:
-    source = run.stack.pop()
-    call(dict.update, run.stack[-depth], source)
 
 
 @_instruction
@@ -458,17 +423,6 @@ def _raise_varargs(run: Run, count: int) -> None:
 
 
 @_instruction
-def _reraise(run: Run, _: int) -> None:
-    raise _raised(run.stack.pop())
-
-
-@_instruction
-def _push_exc_info(run: Run, _: None) -> None:
-    # Python saves the previous exception here. A bare `raise` finds this one instead.
-    run.stack.append(run.stack[-1])
-
-
-@_instruction
 def _check_exc_match(run: Run, _: None) -> None:
     kinds = run.stack.pop()
     run.stack.append(issubclass(run.stack[-1].kind, kinds))
@@ -487,28 +441,3 @@ def _with_except_start(run: Run, depth: int) -> None:
     swallows = call(run.stack[-depth], error.kind, error, None)
     # Locks, files and the like let exceptions through.
     run.stack.append(False if type(swallows) is Opaque else swallows)
-
-
-@_instruction
-def _get_len(run: Run, _: None) -> None:
-    run.stack.append(call(len, run.stack[-1]))
-
-
-@_instruction
-def _match_sequence(run: Run, _: None) -> None:
-    run.stack.append(patterns.is_sequence(run.stack[-1]))
-
-
-@_instruction
-def _match_mapping(run: Run, _: None) -> None:
-    run.stack.append(call(isinstance, run.stack[-1], Mapping))
-
-
-@_instruction
-def _match_keys(run: Run, _: None) -> None:
-    run.stack.append(patterns.values(*run.stack[-2:]))
-
-
-@_instruction
-def _match_class(run: Run, count: int) -> None:
-    run.stack.append(patterns.fields(count, *_take(run, 3)))

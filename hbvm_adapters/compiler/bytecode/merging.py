@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..arithmetic.real import Real, select
-from ..arithmetic.traced import FLOAT, Data, Traced, choose, lift
+from ..arithmetic.traced import FLOAT, INT, Data, Traced, choose, lift
 from ..refusals import Refusal
 from .branches import Branch, Condition, current
 from .fallback import gravest
@@ -75,7 +75,7 @@ class Merger:
         return self._data(lift(x), lift(y))
 
     def _data(self, x: Traced, y: Traced) -> Traced:
-        dtype, vague = x.dtype, x.vague or y.vague
+        dtype = x.dtype
         if x.shape != y.shape:
             raise Unmergeable
         if x.dtype != y.dtype:
@@ -84,7 +84,8 @@ class Merger:
                 z.dtype.char in "dlq" or (z.python and z.im is None) for z in (x, y)
             ):
                 raise Unmergeable
-            dtype, vague = FLOAT, True
+            # If it matters that one side is an integer, confirming that side shows it.
+            dtype = FLOAT if FLOAT in (x.dtype, y.dtype) else INT
         if x.shape:
             re, *im = map(self._entries, x.parts, y.parts)
             merged = Traced(re, im[0] if im else None, dtype)
@@ -92,7 +93,7 @@ class Merger:
             merged = Traced(x.re, None, dtype)
         else:
             merged = choose(self._test, x, y, dtype)
-        merged.python, merged.vague = x.python if x.python == y.python else None, vague
+        merged.python = x.python or y.python  # which raises more often
         return merged
 
     def _entries(self, x: Real, y: Real) -> Real:

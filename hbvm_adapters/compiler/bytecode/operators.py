@@ -75,7 +75,7 @@ def _quick(op: str, a: Any, b: Any) -> Traced | None:
     trace, refs, python = current(), [], True
     for x in (a, b):
         if type(x) is Traced:
-            if x.dtype is not FLOAT or x.vague or x.python is None:
+            if x.dtype is not FLOAT:
                 return None
             refs.append(x.re.ref)
             python = python and x.python
@@ -147,7 +147,7 @@ def _is_numeric(function: Callable, a: Any, b: Any) -> bool:
     """Tell whether `a` makes this an operation on numbers, even if `b` is a list."""
     if isinstance(b, _NUMERIC):
         return isinstance(a, _NUMERIC)
-    is_numpy = isinstance(a, np.number) or (type(a) is Traced and a.python is False)
+    is_numpy = isinstance(a, np.number) or (type(a) is Traced and not a.python)
     return isinstance(b, _SEQUENCES) and (
         type(a) is Array or (is_numpy and function is not operator.mul)
     )
@@ -357,7 +357,7 @@ def unary(function: Callable, a: Any) -> Any:
 def _unary(function: Callable, a: Any) -> Any:
     if type(a) is Traced and function is operator.neg and a.dtype is FLOAT:
         negated = current().builder.scalar("neg", (a.re.ref,))
-        return Traced(Real(negated), None, FLOAT, a.python, a.vague)
+        return Traced(Real(negated), None, FLOAT, a.python)
     if isinstance(a, _NUMERIC):
         return fresh(operate(function, data_of(a)))
     if type(a) is Matrix:
@@ -435,7 +435,7 @@ def is_same(a: Any, b: Any) -> bool | Traced:
         return truth_of(a)
     if a is None or b is None:
         return a is b
-    if type(a) is Traced and type(b) is bool and a.python is not None and not a.vague:
+    if type(a) is Traced and type(b) is bool:
         return (a if b else negation(a)) if a.dtype == BOOL and a.python else False
     if type(a) is type(b) is Object:
         return a.value is b.value

@@ -243,7 +243,7 @@ class Outside:
         return List(Unknown(Memory) if mask is True else Deferred(items), place)
 
     def _array(self, value: np.ndarray) -> Any:
-        shape, dtype, ordered, writeable = self.log.read("layout", value)
+        shape, dtype, _, writeable = self.log.read("layout", value)
         if dtype.kind not in "biufcO":
             return Object(value)
         if ("views", id(value.base), None) in self.written and (
@@ -272,11 +272,12 @@ class Outside:
 
         where = np.arange(value.size).reshape(shape)
         where.flags.writeable = writeable
-        return Array(Buffer(Deferred(entries), place), where, dtype, ordered)
+        return Array(Buffer(Deferred(entries), place), where, dtype)
 
     def _view(self, value: np.ndarray) -> Array | None:
         base = self.get("attribute", value, "base", False)
-        if type(base) is not Array or base.dtype != value.dtype or not base.ordered:
+        is_like = type(base) is Array and base.dtype == value.dtype
+        if not (is_like and value.base.flags.c_contiguous):  # type: ignore[union-attr]
             return None
         steps = self.log.read("placement", value, watch=False)
         offset, *strides = (x // value.itemsize * base.where.itemsize for x in steps)

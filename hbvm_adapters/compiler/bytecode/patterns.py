@@ -26,7 +26,7 @@ def values(subject: Any, keys: tuple) -> tuple | None:
     return _found(tuple(call(call(getattr, subject, "get"), x, END) for x in keys))
 
 
-def fields(count: int, subject: Any, kind: type, names: tuple) -> tuple | None:
+def fields(subject: Any, kind: type, names: tuple, count: int) -> tuple | None:
     """Return the first `count` fields of an instance of a class, and those named."""
     if not call(isinstance, subject, kind):
         return None

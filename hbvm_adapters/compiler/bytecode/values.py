@@ -207,24 +207,20 @@ class Array:
     buffer : Buffer
     where : ndarray
         The position in the buffer of each entry. NumPy makes views and copies of this
-        just where it would of the array itself.
+        just where it would of an array in C order.
     dtype : dtype
-    ordered : bool
-        Whether the real memory is surely in the order of the buffer.
     bit : int
         The branch that made this view.
     """
 
-    __slots__ = ("bit", "buffer", "dtype", "ordered", "where")
+    __slots__ = ("bit", "buffer", "dtype", "where")
 
-    def __init__(
-        self, buffer: Buffer, where: np.ndarray, dtype: np.dtype, ordered: bool
-    ) -> None:
+    def __init__(self, buffer: Buffer, where: np.ndarray, dtype: np.dtype) -> None:
         self.buffer, self.where, self.dtype = buffer, where, dtype
-        self.ordered, self.bit = ordered, current().branch.bit
+        self.bit = current().branch.bit
 
     @staticmethod
-    def of(data: Data, ordered: bool = False) -> "Array":
+    def of(data: Data) -> "Array":
         """Return a new array with these entries."""
         if type(data) is Traced:
             flat = data.moved(np.ndarray.flatten)
@@ -232,11 +228,11 @@ class Array:
             data = np.asarray(data)
             flat = data.flatten()
         where = np.arange(flat.size).reshape(data.shape)
-        return Array(Buffer(flat), where, data.dtype, ordered or where.ndim < 2)
+        return Array(Buffer(flat), where, data.dtype)
 
     def view(self, where: np.ndarray) -> "Array":
         """Return another view of the same memory."""
-        return Array(self.buffer, where, self.dtype, self.ordered)
+        return Array(self.buffer, where, self.dtype)
 
     def read(self, where: Any = None) -> Data:
         """Return the entries at these positions in the buffer, or else all."""
@@ -254,7 +250,7 @@ class Array:
         if where.ndim or content.im is not None:
             return content[where] if where.ndim else settled(content[where])
         ref = content.re.ref.item(where)
-        entry = Traced(Real(ref), None, content.dtype, False, content.vague)
+        entry = Traced(Real(ref), None, content.dtype)
         return entry if ref > 0 else settled(entry)
 
     def write(self, where: Any, data: Data) -> None:
@@ -269,9 +265,6 @@ class Array:
         if type(data) is Opaque:
             data = data.entries(np.shape(where), self.dtype)
         content = self.buffer.get()
-        vague = getattr(content, "vague", False)
-        if vague and dtype_of(data).kind not in "biu":
-            raise Refusal("Whether this array holds integers depends on a branch.")
         data = cast(data, self.dtype)
         if type(data) is not Traced and type(content) is not Traced:
             self.buffer.edit()[where] = data

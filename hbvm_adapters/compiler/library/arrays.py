@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,11 +13,10 @@ from ..arithmetic.real import Real
 from ..arithmetic.traced import (
     COMPLEX,
     FLOAT,
-    PYTHON_TYPES,
     Data,
     Traced,
     cast,
-    dtype_of,
+    joined,
     lift,
     shape_of,
 )
@@ -28,7 +28,6 @@ from ..bytecode.operators import store
 from ..bytecode.values import (
     CONSTANTS,
     END,
-    SCALARS,
     Array,
     Dict,
     Function,
@@ -45,8 +44,7 @@ from ..bytecode.values import (
     plain,
 )
 from ..refusals import Raised, Refusal, gap
-from .builtin import by_type
-from .registry import ON_DATA, ON_VALUES, on_data, on_values
+from .registry import ON_VALUES, on_data, on_values
 
 numpy = partial(on_values, "numpy")
 
@@ -57,7 +55,7 @@ def as_array(value: Any) -> Array:
         return value.array if isinstance(value, Matrix) else value
     if _holds_objects(value):
         return _of_objects(value)
-    return Array.of(data_of(value), ordered=isinstance(value, SCALARS))
+    return Array.of(data_of(value))
 
 
 def _dtype(value: Any) -> np.dtype:
@@ -90,56 +88,42 @@ def _holds_objects(value: Any) -> bool:
     return value is None or isinstance(value, Function | Partial | Dict)
 
 
-def _is_vague(array: Array) -> bool:
-    return getattr(array.buffer.get(), "vague", False)
-
-
 @numpy("array")
 def _array(
-    object: Any,
-    dtype: Any = None,
-    *,
-    copy: bool | None = True,
-    order: str | None = None,
-    ndmin: int = 0,
-    like: Any = None,
-) -> Array:
-    if order not in (None, "C", "K") and len(shape_of(data_of(object))) > 1:
-        raise Refusal("Only arrays in C order are compiled.")
+    object: Any, dtype: Any = None, *, copy: Any = True, order: Any = None,
+    subok: bool = False, ndmin: int = 0, like: Any = None,
+) -> Any:  # fmt: skip
     is_array = isinstance(object, Array | Matrix)
     if (
         is_array
         and not copy
         and (dtype is None or _dtype(dtype) == as_array(object).dtype)
     ):
-        array = source = as_array(object)
-        if order == "C" or (dtype is not None and _is_vague(source)):
-            array = Array.of(cast(source.read(), source.dtype), True)
-            array.buffer.may_be(source.buffer)
+        array = as_array(object)
     elif _holds_objects(object) if dtype is None else _dtype(dtype).kind == "O":
         array = _of_objects(object)
     else:
         data = data_of(object)
-        if dtype is not None:
-            data = cast(data, _dtype(dtype))
-        array = Array.of(data, ordered=not is_array or order == "C")
-    extra = ndmin - array.where.ndim
-    return array.view(array.where[(None,) * extra]) if extra > 0 else array
+        array = Array.of(data if dtype is None else cast(data, _dtype(dtype)))
+    if (extra := ndmin - array.where.ndim) > 0:
+        array = array.view(array.where[(None,) * extra])
+    array = _ordered(array, order)
+    return Matrix(array) if subok and type(object) is Matrix else array
 
 
-@numpy("asarray")
-def _asarray(a: Any, dtype: Any = None, order: Any = None, **options: Any) -> Array:
-    return _array(a, dtype, order=order, copy=options.pop("copy", None), **options)
+def _ordered(array: Array, order: Any) -> Array:
+    """Return an array, or a copy of it, whose memory is in this order."""
+    if order == "F" and not array.where.flags.f_contiguous:
+        turned = Array.of(array.read(array.where.T))
+        return turned.view(turned.where.T)
+    is_fit = order != "C" or array.where.flags.c_contiguous
+    return array if is_fit else Array.of(array.read())
 
 
-@numpy()
-def _asanyarray(a: Any, dtype: Any = None) -> Any:
-    return Matrix(_asarray(a, dtype)) if type(a) is Matrix else _asarray(a, dtype)
-
-
-@numpy()
-def _ascontiguousarray(a: Any, dtype: Any = None) -> Array:
-    return _array(a, dtype, copy=None, order="C", ndmin=1)
+ON_VALUES["numpy.asarray"] = partial(_array, copy=None)
+ON_VALUES["numpy.asanyarray"] = partial(_array, copy=None, subok=True)
+ON_VALUES["numpy.ascontiguousarray"] = partial(_array, copy=None, order="C", ndmin=1)
+ON_VALUES["numpy.copy"] = _array
 
 
 @numpy()
@@ -162,35 +146,14 @@ def _asmatrix(data: Any, dtype: Any = None) -> Matrix:
     return Matrix(_array(data, dtype, copy=None, ndmin=2))
 
 
-@numpy("copy")
-def _copy(a: Any) -> Array:
-    return _array(a)
-
-
 @numpy()
 def _full(
-    shape: Any,
-    fill_value: Any,
-    dtype: Any = None,
-    order: str = "C",
-    *,
-    like: Any = None,
+    shape: Any, fill_value: Any, dtype: Any = None, order: str = "C", like: Any = None
 ) -> Array:
-    if order != "C":
-        array = _full(
-            shape, 0, dtype_of(data_of(fill_value)) if dtype is None else dtype
-        )
-        array = array.view(array.where.reshape(array.where.shape[::-1]).T)
-        set_item(array, ..., fill_value)
-        return array
+    shape = really(np.empty, plain(shape), bool).shape
     if _holds_objects(fill_value) if dtype is None else _dtype(dtype).kind == "O":
-        size = really(np.empty, plain(shape), bool)
-        return Array.of(objects([fill_value] * size.size, size.shape))
-    data = data_of(fill_value)
-    data = data if dtype is None else cast(data, _dtype(dtype))
-    if type(data) is not Traced:
-        return Array.of(really(np.full, plain(shape), data), ordered=True)
-    return Array.of(data.moved(lambda refs: np.full(plain(shape), refs)), ordered=True)
+        return Array.of(objects([fill_value] * math.prod(shape), shape))
+    return _array(call(np.broadcast_to, fill_value, shape), dtype, order=order)
 
 
 def _filled(
@@ -201,32 +164,17 @@ def _filled(
 
 @numpy()
 def _full_like(
-    a: Any, fill_value: Any, dtype: Any = None, order: str = "K", *, shape: Any = None
+    a: Any, fill_value: Any, dtype: Any = None, order: str = "K", shape: Any = None
 ) -> Any:
     like = as_array(a)
-    if order not in ("K", "C"):
-        raise Refusal("Only arrays in C order are compiled.")
     shape = like.where.shape if shape is None else shape
-    array = _full(shape, fill_value, like.dtype if dtype is None else dtype)
-    array.ordered = array.where.ndim < 2 or (
-        like.ordered and like.where.flags.c_contiguous
-    )
-    if dtype is None and _is_vague(like):
-        if dtype_of(data_of(fill_value)).kind not in "biu":
-            raise Refusal("Whether this array holds integers depends on a branch.")
-        content = lift(array.buffer.get())
-        content.vague = True
-        array.buffer.set(content)
+    array = _full(shape, fill_value, like.dtype if dtype is None else dtype, order)
     return Matrix(array) if type(a) is Matrix else array
-
-
-def _filled_like(value: int, a: Any, dtype: Any = None, **options: Any) -> Any:
-    return _full_like(a, value, dtype, **options)
 
 
 for _name, _value in (("zeros", 0), ("ones", 1), ("empty", 0)):
     ON_VALUES[f"numpy.{_name}"] = partial(_filled, _value)
-    ON_VALUES[f"numpy.{_name}_like"] = partial(_filled_like, _value)
+    ON_VALUES[f"numpy.{_name}_like"] = partial(_full_like, fill_value=_value)
 
 
 ON_VALUES["numpy.ndarray"] = lambda shape, dtype=None: _filled(0, shape, dtype)
@@ -239,15 +187,6 @@ def _ndenumerate(arr: Any) -> Stream:
     indices = stream(tuple(np.ndindex(array.where.shape)))
     return Stream(
         lambda _: END if (i := indices.next()) is END else (i, get_item(array, i))
-    )
-
-
-@numpy()
-def _iterable(y: Any) -> bool:
-    if type(y) is Array:
-        return y.where.ndim > 0
-    return by_type(
-        lambda kind: any(hasattr(kind, x) for x in ("__iter__", "__len__")), y
     )
 
 
@@ -267,7 +206,7 @@ def _linspace(start: Data, stop: Data, num: int = 50, endpoint: bool = True) -> 
         raise Refusal("`np.linspace` is compiled only between two numbers.")
     step = divide(subtract(stop, start), float(num - endpoint))
     points = add(multiply(np.arange(float(num)), step), start)
-    return ON_DATA["numpy.append"](points[:-1], stop) if endpoint else points
+    return joined(np.hstack, [points[:-1], stop]) if endpoint else points
 
 
 def _query(function: Callable, *args: Any) -> Any:
@@ -277,21 +216,13 @@ def _query(function: Callable, *args: Any) -> Any:
         if not isinstance(value, Traced | Array | Matrix | List | tuple):
             return plain(value)
         array = as_array(value)
-        if _is_vague(array) and function is np.result_type:
-            raise Refusal("The type of this array depends on a branch.")
         return np.broadcast_to(np.zeros((), array.dtype), array.where.shape)
 
     return really(function, *map(dummy, args))
 
 
-for _name in ("shape", "ndim", "size", "iscomplexobj", "isrealobj", "result_type"):
+for _name in ("shape", "ndim", "size", "result_type"):
     ON_VALUES[f"numpy.{_name}"] = partial(_query, getattr(np, _name))
-
-
-@numpy()
-def _isscalar(element: Any) -> bool:
-    scalars = (np.generic, str, bytes, *PYTHON_TYPES)
-    return by_type(lambda kind: issubclass(kind, scalars), element)
 
 
 @numpy()
@@ -311,17 +242,10 @@ def _part(name: str, val: Any) -> Any:
     if type(data) is not Traced:
         part = getattr(data, name)
     else:
-        refs = (
-            data.re
-            if name == "real"
-            else data.parts[1]
-            if data.im is not None
-            else Real(0 * data.re.ref)
-        )
+        zero = Real(0 * data.re.ref)
+        refs = data.re if name == "real" else zero if data.im is None else data.im
         dtype = np.zeros((), data.dtype).real.dtype
-        part = Traced(
-            refs, None, FLOAT if dtype == FLOAT else dtype, data.python, data.vague
-        )
+        part = Traced(refs, None, FLOAT if dtype == FLOAT else dtype, data.python)
     if isinstance(source, Traced):
         return part
     array = Array.of(part)
@@ -335,17 +259,8 @@ ON_VALUES["numpy.real"], ON_VALUES["numpy.imag"] = (
 
 
 @numpy()
-def _fill_diagonal(a: Array, val: Any) -> None:
-    diagonal, data = np.arange(min(a.where.shape)), data_of(val)
-    if shape_of(data):
-        data = lift(data).moved(lambda refs: np.resize(refs, len(diagonal)))
-    a.write(a.where[(diagonal,) * a.where.ndim], data)
-
-
-@numpy()
 def _copyto(dst: Array, src: Any, where: Any = True) -> None:
-    source = src if where is True else call(np.where, where, src, dst)
-    store(dst, data_of(source))
+    store(dst, data_of(src if where is True else call(np.where, where, src, dst)))
 
 
 @on_values("numpy", "astype")
@@ -384,9 +299,9 @@ def _conjugate(value: Any) -> Any:
         return value
     result = call(np.conjugate, value)
     python = getattr(value, "python", type(value) is complex)
-    if python is False:
+    if not python:
         return result
-    return result.as_python(python) if type(result) is Traced else complex(result)
+    return result.as_python() if type(result) is Traced else complex(result)
 
 
 def _reinterpreted(array: Array, dtype: Any = None) -> Array:
@@ -395,7 +310,7 @@ def _reinterpreted(array: Array, dtype: Any = None) -> Array:
     if target == array.dtype:
         return array.view(array.where)
     data = lift(array.read())
-    if {target, array.dtype} != {FLOAT, COMPLEX} or data.vague:
+    if {target, array.dtype} != {FLOAT, COMPLEX}:
         raise Refusal("`view` is compiled only between float64 and complex128.")
     if data.im is None:
         data = Traced(data[..., ::2].re, data[..., 1::2].re, COMPLEX)

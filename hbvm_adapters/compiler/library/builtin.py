@@ -230,30 +230,19 @@ _TYPES: dict[type, type] = {
 }  # fmt: skip
 
 
-def types_of(value: Any) -> set[type]:
-    """Return the types that a stand-in has on its branches."""
+def type_of(value: Any) -> type:
+    """Return the type of what a stand-in stands for."""
     if type(value) is Traced:
-        kinds = [value.dtype.kind, *"ib" * value.vague]
-        own = {PYTHON_KINDS[k] for k in kinds} if value.python is not False else set()
-        others = {value.dtype.type, *[np.int64] * value.vague}
-        return own if value.python else own | others
+        return PYTHON_KINDS[value.dtype.kind] if value.python else value.dtype.type
     if isinstance(value, Object | Instance | Record):
-        return {class_of(value)}
+        return class_of(value)
     if type(value) is Dict:
-        return {value.kind}
+        return value.kind
     if type(value) is Partial:
-        return {MethodType if value.is_method else partial}
+        return MethodType if value.is_method else partial
     if type(value) not in _TYPES and type(value).__module__.startswith("hbvm_adapters"):
         raise unfit(value, "It asks for the type of")
-    return {_TYPES.get(type(value), type(value))}
-
-
-def by_type(test: Callable[[type], Any], value: Any) -> Any:
-    """Answer a question about a stand-in's type, if all its branches agree."""
-    answers = set(map(test, types_of(value)))
-    if len(answers) > 1:
-        raise Refusal("The type of this value depends on the state or on t.")
-    return answers.pop()
+    return _TYPES.get(type(value), type(value))
 
 
 @builtin()
@@ -272,12 +261,12 @@ def _isinstance(value: Any, kinds: Any) -> Any:
         return call(current().outside.wrap(hook), kinds, value)
     if getattr(kinds, "_is_protocol", False):
         current().approximate("It tests for a protocol by the class alone.")
-    return by_type(lambda kind: issubclass(kind, kinds), value)
+    return issubclass(type_of(value), kinds)
 
 
 @builtin()
 def _callable(value: Any) -> bool:
-    return by_type(lambda kind: member(kind, "__call__") is not MISSING, value)
+    return member(type_of(value), "__call__") is not MISSING
 
 
 @builtin()
@@ -293,7 +282,7 @@ def _getattr(owner: Any, name: str, default: Any = MISSING) -> Any:
 @builtin()
 def _hasattr(owner: Any, name: str) -> Any:
     if isinstance(owner, (*SCALARS, Array)):
-        return by_type(lambda kind: hasattr(kind, name), owner)
+        return hasattr(type_of(owner), name)
     value = _getattr(owner, name, END)
     return value if type(value) is Opaque else value is not END
 
@@ -322,7 +311,7 @@ _SIMPLE: dict[str, Callable] = {
     "slice": slice,
     "max": partial(_extreme, operator.gt),
     "min": partial(_extreme, operator.lt),
-    "type": partial(by_type, lambda kind: kind),
+    "type": type_of,
     "super": attributes.Super,
     "vars": lambda owner: attributes.get_attribute(owner, "__dict__"),
     "setattr": attributes.set_attribute,

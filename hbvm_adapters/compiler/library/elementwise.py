@@ -18,15 +18,13 @@ from ..arithmetic.traced import (
     as_data,
     cast,
     choose,
-    common_type,
     dtype_of,
     is_double,
     joined,
-    lift,
     truth,
     typed,
 )
-from ..arithmetic.ufuncs import add, divide, multiply, result_type, subtract, ufunc
+from ..arithmetic.ufuncs import add, multiply, result_type, subtract, ufunc
 from ..bytecode.branches import call, current
 from ..bytecode.names import public_name
 from ..bytecode.operators import as_matrix, map_selections, store
@@ -89,11 +87,10 @@ def _formula(function: np.ufunc) -> Callable | None:
 
 def into(out: Any, result: Any) -> Any:
     """Store a result in the array given as ``out``."""
-    (target,) = out if type(out) is tuple else (out,)
-    if type(target) is not Array:
-        raise Refusal(f"`out` cannot be {describe(target)}.")
-    store(target, data_of(result))
-    return target
+    if type(out) is not Array:
+        raise Refusal(f"`out` cannot be {describe(out)}.")
+    store(out, data_of(result))
+    return out
 
 
 def call_ufunc(function: np.ufunc, args: tuple, options: dict) -> Any:
@@ -125,12 +122,13 @@ def call_ufunc(function: np.ufunc, args: tuple, options: dict) -> Any:
 def _with_output(function: np.ufunc, args: tuple, options: dict) -> Any:
     out, where = options.pop("out", None), options.pop("where", True)
     result = call_ufunc(function, args, options)
+    out = out[0] if type(out) is tuple and len(out) == 1 else out
     if out is None and where is True:
         return result
     if out is None:
         raise Refusal("`where` without `out` leaves entries undefined.")
     if where is not True:
-        result = call(np.where, where, result, out[0] if type(out) is tuple else out)
+        result = call(np.where, where, result, out)
     return into(out, result)
 
 
@@ -176,13 +174,8 @@ def _pick(condition: Any, x: Any, y: Any) -> Traced:
         x, y = cast(x, dtype), cast(y, dtype)
     test = as_data(condition)
     if type(test) is Traced:
-        result = choose(truth(test), x, y, dtype)
-    else:
-        result = joined(
-            lambda refs: np.where(test, *refs), [cast(z, dtype) for z in (x, y)]
-        )
-    result.vague = dtype == FLOAT and common_type((x, y))[1]
-    return result
+        return choose(truth(test), x, y, dtype)
+    return joined(lambda refs: np.where(test, *refs), [cast(z, dtype) for z in (x, y)])
 
 
 def _where_type(x: Any, y: Any) -> Any:
@@ -203,11 +196,6 @@ def _nonzero(a: Any) -> Any:
     if type(data) is not Traced or data.ndim != 1:
         return pure.apply(np.nonzero, None, (a,), {})
     return (Selection(np.arange(data.size), cast(data, BOOL), positions=True),)
-
-
-@on_values("numpy")
-def _flatnonzero(a: Any) -> Any:
-    return _nonzero(call(np.ravel, a))[0]
 
 
 @on_data("numpy")
@@ -235,7 +223,7 @@ def _round(a: Any, decimals: int = 0) -> Data:
     if x.dtype != FLOAT or type(decimals) is not int or decimals < 0:
         raise Refusal("`np.round` is compiled only for doubles.")
     scale = 10.0**decimals
-    return Traced(node("rint", x.re * scale) / scale, None, FLOAT, False, x.vague)
+    return Traced(node("rint", x.re * scale) / scale)
 
 
 @on_data("numpy")
@@ -251,38 +239,6 @@ def _divmod(a: Any, b: Any) -> tuple:
 
 
 @on_data("numpy")
-def _sinc(x: Any) -> Data:
-    angle = multiply(np.pi, as_data(x))
-    return _pick(ufunc("equal", angle, 0), 1.0, divide(ufunc("sin", angle), angle))
-
-
-@on_data("numpy")
-def _angle(z: Any, deg: bool = False) -> Data:
-    value = traced(z).complex()
-    angle = libm("atan2", value.im, value.re)
-    return typed(angle * (180 / math.pi) if deg else angle)
-
-
-@on_data("numpy")
-def _nan_to_num(
-    x: Any, nan: Data = 0.0, posinf: Data = None, neginf: Data = None
-) -> Data:
-    value, largest = traced(x), np.finfo(float).max
-    if value.dtype != FLOAT or value.vague:
-        raise Refusal("`np.nan_to_num` is compiled only for doubles.")
-    high, low = (
-        largest if posinf is None else posinf,
-        -largest if neginf is None else neginf,
-    )
-    bounded = select(
-        value.re.is_finite(),
-        value.re,
-        select(value.re > 0, lift(high).re, lift(low).re),
-    )
-    return typed(select(value.re.is_nan(), lift(nan).re, bounded))
-
-
-@on_data("numpy")
 def _isclose(a: Any, b: Any, rtol: Data = 1e-5, atol: Data = 1e-8) -> Data:
     x, y = as_data(a), as_data(b)
     bound = add(atol, multiply(rtol, ufunc("absolute", y)))
@@ -292,12 +248,6 @@ def _isclose(a: Any, b: Any, rtol: Data = 1e-5, atol: Data = 1e-8) -> Data:
     )
 
 
-@on_data("numpy")
-def _allclose(*args: Any, **options: Any) -> Traced:
-    return reduced("logical_and", _isclose(*args, **options), None).as_python()
-
-
-@on_data("numpy")
 def polyval(p: Any, x: Any) -> Data:
     """Evaluate a polynomial by Horner's rule, from the highest power down."""
     x = as_data(x)
@@ -305,13 +255,6 @@ def polyval(p: Any, x: Any) -> Data:
     for coefficient in p.coeffs if type(p) is np.poly1d else as_data(p):
         result = add(multiply(result, x), coefficient)
     return result
-
-
-@on_data("numpy.polynomial.polynomial", "polyval")
-def _ascending_polyval(x: Any, c: Any) -> Data:
-    if as_data(c).ndim != 1:
-        raise Refusal("`polyval` is compiled for one polynomial.")
-    return polyval(as_data(c)[::-1], multiply(as_data(x), 1.0))
 
 
 def _wave(t: Any, share: Any) -> tuple[Real, Real, Real]:

@@ -61,18 +61,6 @@ def _vecdot(a: Any, b: Any) -> Data:
 
 
 @numpy()
-def _outer(a: Any, b: Any) -> Data:
-    return multiply(traced(a).moved(np.ravel)[:, None], traced(b).moved(np.ravel))
-
-
-@numpy()
-def _tensordot(a: Any, b: Any, axes: Any = 2) -> Data:
-    pairs = (range(-axes, 0), range(axes)) if isinstance(axes, int) else axes
-    left, right = (np.ravel(side).astype(int).tolist() for side in pairs)
-    return tensor_product(as_data(a), as_data(b), left, right)
-
-
-@numpy()
 def _kron(a: Any, b: Any) -> Data:
     x, y = traced(a), traced(b)
     left = x.moved(lambda refs: np.kron(refs, np.ones(y.shape, int)))
@@ -276,13 +264,6 @@ def _pinv(a: Any) -> Data:
 def _det(a: Any) -> Data:
     rows, sign = _eliminated(_square(a))
     return reduce(multiply, (row[..., 0] for row in rows), sign)
-
-
-@linalg()
-def _matrix_power(a: Any, n: int) -> Data:
-    if type(n) is not int or not n:
-        raise Refusal("`matrix_power` is compiled for a fixed power other than 0.")
-    return reduce(matmul, [traced(a) if n > 0 else _inv(a)] * abs(n))
 
 
 @linalg()

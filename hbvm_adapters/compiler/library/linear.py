@@ -120,7 +120,7 @@ def _probed(name: str, positions: tuple[int, ...], *args: Any, **options: Any) -
     if others or position not in positions or position == len(args):
         raise Refusal(f"`{short}` is compiled only where it is linear in the state.")
     x = traced(args[position])
-    if x.size > _MOST_COLUMNS or x.dtype != FLOAT or x.vague:
+    if x.size > _MOST_COLUMNS or x.dtype != FLOAT:
         raise Refusal(f"`{short}` is compiled for up to {_MOST_COLUMNS} doubles.")
 
     def image(column: int) -> np.ndarray:

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arithmetic.traced import as_data, cast, dtype_of
 from ..bytecode.attributes import variables_of
-from ..bytecode.branches import call
-from ..bytecode.indexing import get_item, look_up, set_item
+from ..bytecode.branches import call, current
+from ..bytecode.indexing import look_up
 from ..bytecode.iteration import items_of
-from ..bytecode.values import Array, Builtin, Function, Method, Partial, data_of
+from ..bytecode.values import Array, Builtin, Method, data_of
 from ..refusals import Refusal
 from .arrays import as_array
 from .registry import on_values
@@ -26,11 +26,8 @@ def map_entries(function: Any, args: tuple, options: dict, otypes: Any = "d") ->
         for array, where in zip(arrays, places, strict=True)
     ]
     results = [data_of(call(function, *row)) for row in zip(*columns, strict=True)]
-    if otypes is None and len(results) > 1 and getattr(results[0], "vague", False):
-        raise Refusal(
-            "`np.vectorize` takes the type of its first result, which is an integer on "
-            "some branch. Give `otypes=[float]`."
-        )
+    if otypes is None and len(results) > 1:
+        current().approximate("`np.vectorize` takes the type of its first result.")
     data = as_data(results)
     if otypes is not None or len(results) > 1:
         data = cast(
@@ -64,31 +61,7 @@ def _apply_along_axis(
     where = np.moveaxis(array.where, axis, -1)
     rows = map(array.view, where.reshape(-1, where.shape[-1]))
     results = [data_of(call(func1d, row, *args, **options)) for row in rows]
-    if getattr(results[0], "vague", False):
-        raise Refusal("The type of the first result depends on the state or on t.")
     flat = Array.of(cast(as_data(results), dtype_of(results[0])))
     full = flat.where.reshape(where.shape[:-1] + flat.where.shape[1:])
     own = np.arange(flat.where.ndim - 1)
     return flat.view(np.moveaxis(full, own + where.ndim - 1, own + axis % where.ndim))
-
-
-@on_values("numpy")
-def _piecewise(x: Any, condlist: Any, funclist: Any) -> Array:
-    array, pieces = as_array(x), items_of(funclist)
-    masks = as_array(condlist)
-    if masks.where.ndim == array.where.ndim:
-        masks = masks.view(masks.where[None])
-    conditions = items_of(masks)
-    if len(pieces) == len(conditions) + 1:
-        conditions.append(call(np.logical_not, call(np.any, masks, 0)))
-    result = call(np.zeros_like, array)
-    for condition, piece in zip(conditions, pieces, strict=True):
-        if isinstance(piece, Function | Partial | np.ufunc) and array.where.size > 1:
-            set_item(result, condition, call(piece, get_item(array, condition)))
-            continue
-        if isinstance(piece, Function | Partial | np.ufunc):
-            piece = call(
-                np.reshape, call(piece, call(np.ravel, array)), array.where.shape
-            )
-        set_item(result, ..., call(np.where, condition, piece, result))
-    return result

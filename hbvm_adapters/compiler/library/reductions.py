@@ -19,9 +19,9 @@ from ..arithmetic.traced import (
     cast,
     choose,
     joined,
-    truth,
 )
-from ..arithmetic.ufuncs import add, divide, multiply, subtract, ufunc
+from ..arithmetic.ufuncs import add, divide, subtract, ufunc
+from ..bytecode.branches import call
 from ..bytecode.indexing import get_item
 from ..bytecode.values import Matrix, Selection
 from ..graph.nodes import LARGEST_UNROLLED
@@ -135,19 +135,6 @@ def squared_norm(a: Traced, axis: Any, keepdims: bool) -> Traced:
     return total.moved(lambda refs: refs.reshape(shape)) if keepdims else total
 
 
-@on_data("numpy")
-def _average(a: Any, axis: Any = None, weights: Any = None) -> Data:
-    if weights is None:
-        return mean(a, axis)
-    source, w = traced(a), traced(weights)
-    if w.shape != source.shape:
-        w = w[(..., *[None] * (source.ndim - 1 - axis % source.ndim))]
-        w = w.moved(lambda refs: np.broadcast_to(refs, source.shape))
-    total = reduced("add", w, axis)
-    fail_where(~truth(total))
-    return divide(reduced("add", multiply(source, w), axis), total)
-
-
 def arg_extreme(beats: str, a: Any, axis: int | None = None) -> Traced:
     """Find the first extreme, or the first NaN, in a tournament of neighbours."""
     values = _last(traced(a), axis)[0]
@@ -189,75 +176,6 @@ def _median(a: Any, axis: Any = None) -> Data:
     length, largest = rows.shape[-1], rows[..., -1]
     middle = mean(rows[..., (length - 1) // 2 : length // 2 + 1], -1)
     return choose(largest.re.is_nan(), largest, middle, middle.dtype)
-
-
-@on_data("numpy")
-def _diff(
-    a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None
-) -> Data:
-    rows = traced(a).moved(lambda refs: np.moveaxis(refs, axis, -1))
-
-    def end(value: Any) -> Traced:
-        shape, x = (*rows.shape[:-1], 1), traced(value)
-        return x.moved(
-            lambda r: np.moveaxis(r, axis, -1) if r.ndim else np.full(shape, r)
-        )
-
-    before, after = ([] if x is None else [end(x)] for x in (prepend, append))
-    rows = _concatenate([*before, rows, *after])
-    for _ in range(n):
-        name = "not_equal" if rows.dtype == BOOL else "subtract"
-        rows = ufunc(name, rows[..., 1:], rows[..., :-1])
-    return rows.moved(lambda refs: np.moveaxis(refs, -1, axis))
-
-
-@on_data("numpy")
-def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> Any:
-    source = traced(f)
-    axes = list(range(source.ndim)) if axis is None else np.ravel(axis).tolist()
-    steps = (
-        spacings * len(axes) if len(spacings) == 1 else spacings or (1.0,) * len(axes)
-    )
-    results = [
-        _derivative(
-            source.moved(partial(np.moveaxis, source=i, destination=-1)), h, edge_order
-        ).moved(partial(np.moveaxis, source=-1, destination=i))
-        for i, h in zip(axes, steps, strict=True)
-    ]
-    return results[0] if len(results) == 1 else tuple(results)
-
-
-def _derivative(rows: Traced, spacing: Any, edge_order: int) -> Traced:
-    """Read each row of the difference matrix, of three entries, off three probes."""
-    if type(spacing) is Traced and not spacing.ndim:
-        return divide(_derivative(rows, 1.0, edge_order), spacing)
-    length = rows.shape[-1]
-    first = np.clip(np.arange(length) - 1, 0, max(length - 3, 0))
-    total: Data = None
-    for residue in range(min(3, length)):
-        probe = (np.arange(length) % 3 == residue).astype(float)
-        weights = np.gradient(probe, spacing, edge_order=edge_order)  # type: ignore[call-overload]
-        # An entry that a row does not use must not pass on its NaN.
-        columns = first + (residue - first) % 3
-        used = rows[..., columns].moved(lambda r, w=weights: np.where(w == 0, 0, r))  # type: ignore[misc]
-        term = multiply(used, weights)
-        total = term if total is None else add(total, term)
-    return total
-
-
-@on_data("numpy", "trapezoid trapz scipy.integrate.trapezoid")
-def _trapezoid(y: Any, x: Any = None, dx: Data = 1.0, axis: int = -1) -> Data:
-    rows = traced(y).moved(lambda refs: np.moveaxis(refs, axis, -1))
-    if x is not None and traced(x).ndim != 1:
-        raise Refusal("`trapezoid` is compiled for points along one axis.")
-    widths = dx if x is None else _diff(x)
-    return divide(contract(multiply(widths, add(rows[..., 1:], rows[..., :-1]))), 2.0)
-
-
-@on_data("numpy")
-def _nansum(a: Any, *args: Any, **options: Any) -> Data:
-    x = traced(a)
-    return reduced("add", choose(ufunc("isnan", x).re, 0, x, x.dtype), *args, **options)
 
 
 @on_data("scipy.special")
@@ -324,6 +242,8 @@ def _reduction(
 for _name, _ufunc in (_REDUCTIONS | {"mean": "mean"}).items():
     ON_VALUES[f"numpy.{_name}"] = partial(_reduction, getattr(np, _name), _ufunc)
 
+_TRAPEZOID = getattr(np, "trapezoid", None) or np.trapz  # type: ignore[attr-defined]  # noqa: NPY201
+ON_VALUES["scipy.integrate.trapezoid"] = partial(call, _TRAPEZOID)
 ON_DATA.update(
     {
         "numpy.cumsum": partial(accumulated, "add"),
@@ -335,11 +255,11 @@ ON_DATA.update(
         "numpy.convolve": partial(_sliding, True),
         "numpy.correlate": partial(_sliding, False),
         "numpy.std": lambda *args, **options: ufunc("sqrt", _var(*args, **options)),
-        "numpy.ptp": lambda *args: subtract(
-            *(reduced(x, *args) for x in _NEUTRAL_EXTREMES)
-        ),
         "numpy.count_nonzero": lambda a, axis=None: reduced(
             "add", cast(traced(a), BOOL), axis
+        ),
+        "numpy.ptp": lambda a, **options: subtract(
+            *(reduced(x, a, **options) for x in _NEUTRAL_EXTREMES)
         ),
     }
 )

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from ..arithmetic.traced import Traced, as_data, lift
 from ..bytecode.branches import current
-from ..bytecode.values import Function
+from ..bytecode.values import Function, Object
 from ..refusals import Raised
 
 F = TypeVar("F", bound=Callable)
@@ -85,7 +85,7 @@ def bound(function: Callable, args: tuple, options: dict) -> tuple[tuple, dict]:
             default is parameter.empty and kind is not parameter.KEYWORD_ONLY
         ):
             leading.append(value)
-        elif value is not default:
+        elif (value.value if type(value) is Object else value) is not default:
             named[name] = value
     return tuple(leading), named
 
@@ -93,4 +93,4 @@ def bound(function: Callable, args: tuple, options: dict) -> tuple[tuple, dict]:
 def traced(value: Any) -> Traced:
     """Return data, or nested sequences of them, as an array or a scalar of NumPy's."""
     data = lift(as_data(value))
-    return data if data.python is False else data.as_python(False)
+    return data.as_python(False) if data.python else data

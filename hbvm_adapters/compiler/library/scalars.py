@@ -92,14 +92,14 @@ def _round(number: Any, ndigits: Any = None) -> Any:
     x, scale = number.re, 10.0**ndigits
     scaled = x * scale
     nearest = node("rint", scaled)
-    if number.python is not False:
+    if number.python:
         # Python goes by the exact decimal, so the product's error decides a tie.
         (a, b), (c, d) = _halves(x), _halves(scale)
         error = ((a * c - scaled) + a * d + b * c) + b * d
         is_tie = abs(scaled - nearest).equals(0.5) & error.differs(0)
         nearest = select(is_tie, scaled + node("copysign", 0.5, error), nearest)
     rounded = select(abs(scaled) < 2.0**53, nearest / scale, x)
-    return Traced(rounded, None, FLOAT, number.python, number.vague)
+    return Traced(rounded, None, FLOAT, number.python)
 
 
 def _halves(x: Any) -> tuple:

@@ -31,8 +31,7 @@ def _view(function: Callable, a: Any, *args: Any, **options: Any) -> Any:
         raise Refusal(f"The shape from `np.{name}` must not depend on the state.")
     if {"A", "K"} & {x for x in (*rest, *named.values()) if type(x) is str}:
         raise Refusal("Only the orders 'C' and 'F' are compiled.")
-    # Whether these give a view depends on how NumPy has laid out the real array.
-    wrap = partial(_entries, array, name in ("reshape", "ravel") and not array.ordered)
+    wrap = partial(_entries, array)
     where = really(function, array.where, *rest, **named)
     if type(a) is Matrix and name not in ("ravel", "diagonal"):
         if name not in ("transpose", "reshape"):
@@ -41,20 +40,16 @@ def _view(function: Callable, a: Any, *args: Any, **options: Any) -> Any:
     if isinstance(where, list | tuple):
         parts = list(map(wrap, where))
         return List(parts) if type(where) is list else tuple(parts)
-    is_scalar = isinstance(a, np.generic) or (type(a) is Traced and a.python is False)
+    is_scalar = isinstance(a, np.generic) or (type(a) is Traced and not a.python)
     return a if is_scalar and not where.ndim and name != "broadcast_to" else wrap(where)
 
 
-def _entries(array: Array, is_doubtful: bool, where: Any) -> Any:
+def _entries(array: Array, where: Any) -> Any:
     """Return the view or the copy that has these positions in an array's buffer."""
     if type(where) is not np.ndarray:
         return array.read(where)
-    if not is_doubtful and np.may_share_memory(where, array.where):
-        return array.view(where)
-    copy = Array.of(array.read(where))
-    if is_doubtful:
-        copy.buffer.may_be(array.buffer)
-    return copy
+    is_view = np.may_share_memory(where, array.where)
+    return array.view(where) if is_view else Array.of(array.read(where))
 
 
 def _at_least(function: Callable, *arrays: Any) -> Any:
@@ -86,13 +81,6 @@ for _name in _JOINS.split():
 for _name in ("fftshift", "ifftshift"):
     ON_DATA[f"numpy.fft.{_name}"] = partial(_copy, getattr(np.fft, _name))
 ON_DATA["numpy.diag"] = partial(_copy, np.diag)
-
-
-@on_data("numpy")
-def _append(arr: Any, values: Any, axis: int | None = None) -> Traced:
-    return joined(
-        lambda refs: np.append(refs[0], refs[1], axis), [as_data(arr), as_data(values)]
-    )
 
 
 @on_data("numpy")

@@ -27,7 +27,7 @@ from ..bytecode.values import (
     unfit,
 )
 from ..refusals import Raised, gap
-from .builtin import types_of
+from .builtin import type_of
 from .registry import ON_VALUES, interpreted, on_values
 
 _COPY_HOOKS = (
@@ -57,7 +57,7 @@ def _copy(copies: dict | None, value: Any) -> Any:
     if type(value) in (List, tuple):
         items = list(map(inner, value.get() if type(value) is List else value))
         return List(items) if type(value) is List else tuple(items)
-    if types_of(value) == {dict}:
+    if type_of(value) is dict:
         return Dict({key: inner(x) for key, x in (entries_of(value) or {}).items()})
     if copies is None and (method := special(value, "__copy__")) is not MISSING:
         return call(method, value)
