@@ -38,6 +38,8 @@ class CompiledFunction:
         model of it, and the function itself must confirm every step.
     reason : str
         Why it is not exact, with the line; otherwise empty.
+    has_only_effects : bool
+        Whether it would be exact if its effects were dropped.
     smooth : bool
         True only if the function surely has no jump and no corner.
     unchanged : callable
@@ -75,6 +77,7 @@ class CompiledFunction:
             recipe.code.smooth,
         )
         self.exact, self.reason = not recipe.reason, recipe.reason
+        self.has_only_effects = recipe.has_only_effects
         self.unchanged, self.forget = recipe.guard(results), recipe.forget
 
     def slopes(self, times: np.ndarray, states: np.ndarray) -> np.ndarray | None:

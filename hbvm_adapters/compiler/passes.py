@@ -151,7 +151,9 @@ class Passes:
         graph = trace.builder.graph(outputs, failure)
         if self._signature.delayed:
             return pruned(graph)
-        return graph._replace(nodes=graph.needed(outputs, failure))
+        effects = tuple(sorted(x for x in trace.effects if x > 0))
+        nodes = graph.needed(outputs, failure, *effects)
+        return graph._replace(nodes=nodes, effects=effects)
 
     def _outputs(self) -> np.ndarray:
         function = self.trace.outside.wrap(self._function)

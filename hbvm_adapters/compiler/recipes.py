@@ -36,6 +36,8 @@ class Recipe:
         The line and the reason, if there is no code or if it is not exact.
     reads_tables : bool
         Whether only a replay shows that nothing has changed.
+    has_only_effects : bool
+        Whether nothing else keeps it from being exact.
     fatal, is_impure : bool
         What kind of refusal that is.
     by_jax : JaxFunction or None
@@ -49,6 +51,7 @@ class Recipe:
     fatal: bool = True
     is_impure: bool = False
     reads_tables: bool = False
+    has_only_effects: bool = False
     by_jax: Any = None
 
     @cached_property
@@ -165,7 +168,8 @@ def _translated(
         reason = f"{line}Its jaxpr holds {str(error) or 'too many operations'}."
         return Recipe([], reason=reason, fatal=False, by_jax=traced)
     reason = f"{line}It has effects." if traced.has_effects and not strict else ""
-    return Recipe([], code, np.array(builder.numbers), reason, by_jax=traced)
+    numbers = np.array(builder.numbers)
+    return Recipe([], code, numbers, reason, has_only_effects=True, by_jax=traced)
 
 
 def _refused(passes: Passes, stop: Stop) -> Recipe:
@@ -178,18 +182,19 @@ def _compiled(passes: Passes) -> Recipe:
     trace = passes.trace
     try:
         structure = trace.builder.structure(graph.outputs, graph.failure)
-        code = code_for(graph, structure)
+        code = code_for(graph, (structure, graph.effects))
     except TooLarge:
         raise gap(TooLong()) from None
     log, numbers = trace.outside.log, np.array(trace.builder.numbers)
     recipe = Recipe(
         log.reads, code, numbers, trace.reason, reads_tables=trace.reads_tables
     )
+    recipe.has_only_effects = not trace.is_approximate
     if _has_long_table(graph):
         for i, (read, result) in enumerate(zip(log.reads, log.results, strict=True)):
             longest = _LONGEST_WATCHED.get(read.how)
             if read.test and longest and len(result) > longest:
-                log.reads[i] = read._replace(test="")
+                log.reads[i], recipe.has_only_effects = read._replace(test=""), False
                 recipe.reason = recipe.reason or "It reads a table too long to watch."
     return recipe
 

@@ -102,8 +102,12 @@ def test_writes_to_a_table_are_left_out(table):
         table.where(table > 2, inplace=True)
         return y
 
+    def adds_a_row(t, y):
+        table.loc[len(table)] = [t, y[0], 0]
+        return y
+
     before = table.copy()
-    for fun in (assigns, appends, cleans):
+    for fun in (assigns, appends, cleans, adds_a_row):
         assert not compiled(fun).exact
     assert table.equals(before) and logs["calls"] == []
 

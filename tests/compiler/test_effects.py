@@ -111,9 +111,11 @@ def test_side_effects_are_noted_or_dropped_and_never_happen(name, capsys, caplog
     box, count, functions = effects()
     before = repr(box)
     model = compiled(functions[name])
+    assert model.has_only_effects
     assert not model.exact and f"in {name}" in model.reason
     function = compiled(functions[name], insist=True)
-    assert function.exact and function.kernel.address == model.kernel.address
+    assert function.exact
+    assert np.array_equal(model.slopes(TIMES, states(4)), -states(4))
     assert np.array_equal(function.slopes(TIMES, states(4)), -states(4))
     assert (repr(box), count(), COUNT, box.file.getvalue()) == (before, 0, 0, "")
     assert not capsys.readouterr().out and not caplog.records

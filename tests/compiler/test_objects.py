@@ -8,6 +8,7 @@ import functools
 import hashlib
 import sys
 import typing
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -188,7 +189,7 @@ class Grid:
     def __init__(self):
         self.padded = np.zeros(6)
         self.inside, self.terms = self.padded[1:-1], []
-        self.key, self.time = "", 0.0
+        self.key, self.time, self.drives = "", 0.0, {}
 
     def diffuses(self, t, y):
         self.inside[:] = y
@@ -211,6 +212,17 @@ class Grid:
             self.time, self.drive = t, np.cos(t)
         return self.drive * y
 
+    def memoizes(self, t, y):
+        if t not in self.drives:
+            self.drives[t] = np.cos(t)
+        return self.drives[t] * y
+
+    def defines_a_class(self, t, y):
+        class Constants:
+            rate = 2.0
+
+        return Constants.rate * y
+
     @functools.singledispatchmethod
     def dispatches(self, t, y):
         return -y
@@ -222,6 +234,14 @@ def test_work_space_and_caches_are_modelled(name):
     fun(0.5, np.ones(4))  # as a solver does
     function = assert_agrees(fun)
     assert not function.exact and function.unchanged()
+    assert compiled(fun).kernel.numbers is function.kernel.numbers
+
+
+def test_a_mock_is_followed():
+    counted = mock.Mock(side_effect=lambda t, y: t * y)
+    function = compiled(counted)
+    assert not function.exact and not counted.called
+    assert assert_agrees(counted).unchanged()
 
 
 def test_a_cache_gives_its_own_value():

@@ -12,7 +12,7 @@ from types import CodeType, ModuleType
 
 # Statements that may be refused: asynchronous code, classes, and the like.
 REFUSED = {
-    "CLEANUP_THROW", "DELETE_DEREF", "DELETE_GLOBAL", "LOAD_BUILD_CLASS",
+    "CLEANUP_THROW", "DELETE_DEREF", "DELETE_GLOBAL",
 }  # fmt: skip
 
 

@@ -73,6 +73,8 @@ class Trace:
         Whether side effects are dropped and nothing is guessed, as for ``jit=True``.
     reason : str
         Why the graph is only a model of the function; empty if it is exact.
+    is_approximate : bool
+        Whether there is more to that than effects.
     calls_unknown, has_skipped : bool
         Whether unknown calls on constants are really made; whether one was not.
     speculates : bool
@@ -123,6 +125,7 @@ class Trace:
         self.obstacles: list[Refusal] = []
         self.budget, self.reason = _MOST_INSTRUCTIONS, ""
         self.calls_unknown = self.has_skipped = self.is_seeded = False
+        self.is_approximate = False
         self.merges_objects = self.is_repeatable = True
         self.declines = self.could_decline = False
         self.declined = ZERO
@@ -151,11 +154,12 @@ class Trace:
     def approximate(self, reason: object) -> None:
         """Note that the graph is only a model of the function, because of this line."""
         self.reason = self.reason or f"{located(self.places())}{reason}"
+        self.is_approximate = True
 
     def effect(self, reason: object) -> None:
         """Note a side effect, which is left out of the graph."""
         if not self.strict:
-            self.approximate(reason)
+            self.reason = self.reason or f"{located(self.places())}{reason}"
             condition: Condition | None = self.branch.condition
             while condition and condition.holds not in self.effects:
                 self.effects.add(condition.holds)

@@ -44,7 +44,7 @@ _CACHED = type(functools.lru_cache(print))
 # The Python of the standard library that is interpreted like the user's.
 _FOLLOWED = {
     "abc", "collections", "contextlib", "dataclasses", "enum", "functools", "numbers",
-    "types", "weakref",
+    "statistics", "types", "unittest", "weakref",
 }  # fmt: skip
 _STARRED = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
 
@@ -108,10 +108,9 @@ def _call_library(function: Any, args: tuple, options: dict) -> Any:
     try:
         return library.call_function(function, args, options)
     except Refusal:
-        is_numpy = (
-            is_python and package_of(source) == "numpy" and library.is_pure(function)
-        )
-        if not is_numpy or any(x.function.code is source.__code__ for x in trace.runs):
+        is_numpy = is_python and package_of(source) == "numpy"
+        is_running = is_numpy and any(x.function.original is source for x in trace.runs)
+        if not (is_numpy and library.is_pure(function)) or is_running:
             raise
         # If the source does not help, the reason is best given in the caller's terms.
         failures, declines, trace.declines = len(trace.failures), trace.declines, False

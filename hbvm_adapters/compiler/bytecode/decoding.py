@@ -4,6 +4,7 @@ An opcode that is not known here becomes a refusal, and so does all of a later v
 whose opcodes may keep their names and change their meaning.
 """
 
+import builtins
 import dis
 import inspect
 import operator
@@ -81,6 +82,7 @@ _FIXED: dict[str, list[tuple]] = {
     "GET_YIELD_FROM_ITER": [("get_iter",)],
     "END_FOR": [("pop", 2 if _VERSION == (3, 12) else 1)],
     "RERAISE": [("raise_varargs", 1)],
+    "LOAD_BUILD_CLASS": [("push", builtins.__build_class__)],
     "RETURN_GENERATOR": [("push", None)],
     "WITH_EXCEPT_START": [("with_except_start", 5 if _VERSION >= (3, 14) else 4)],
     "LOAD_ASSERTION_ERROR": [("push", AssertionError)],
@@ -224,6 +226,8 @@ class Program:
     """
 
     def __init__(self, code: CodeType) -> None:
+        if not IS_KNOWN:
+            raise Refusal("The bytecode of this version of Python is not known.")
         if code.co_flags & (inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR):
             raise Refusal("It is asynchronous.")
         cells = [name for name in code.co_cellvars if name not in code.co_varnames]

@@ -186,7 +186,7 @@ class _Operation:
         """Tell whether this compares a stored key with a new one, made of the state."""
         new = [x for x in self.args if type(getattr(x, "refusal", 0)) is not Memory]
         is_comparison = self.name in _MISSES and current().speculates
-        return is_comparison and bool(new) and all(map(_varies, new))
+        return is_comparison and bool(new) and all(map(varies, new))
 
     def left_out(self, refusal: Refusal) -> Opaque:
         """Return an opaque result, and note what else the operation may have done."""
@@ -239,13 +239,12 @@ class _Operation:
                 return Opaque(gap(refusal, trace.is_unconditional))
             trace.approximate("It makes a call that is not followed, on constants.")
         elif not export.has_objects:
-            return fresh(self._checked(outcome(None, call.make([])), refusal))
-        trace.reads_tables |= export.may_change
-        return trace.outside.result(
-            self._checked(trace.outside.log.call(call), refusal)
-        )
+            return fresh(self._checked(outcome(None, call.make([]))))
+        trace.reads_tables |= bool(export.tables)
+        result = self._checked(trace.outside.log.call(call))
+        return trace.outside.result(result, export.tables)
 
-    def _checked(self, result: Any, refusal: Refusal) -> Any:
+    def _checked(self, result: Any) -> Any:
         if type(result) is not Failure:
             return result
         if "read-only" in result.text:
@@ -253,12 +252,12 @@ class _Operation:
         raise Raised(*result)
 
 
-def _varies(value: Any) -> bool:
+def varies(value: Any) -> bool:
     """Tell whether a value is a real number that varies, or is made of one."""
     if type(value) is Opaque:
         return not isinstance(value.refusal, Impure)
     if isinstance(value, tuple | List):
-        return any(map(_varies, value.get() if type(value) is List else value))
+        return any(map(varies, value.get() if type(value) is List else value))
     data = value.read() if type(value) is Array else value
     return type(data) is Traced and data.dtype == FLOAT
 
@@ -302,15 +301,18 @@ class _Export:
 
     Attributes
     ----------
-    has_objects, may_change, runs_code : bool
-        Whether they hold any of the user's objects; one that can change; or one that
-        is more than data, and so may do anything.
+    has_objects, runs_code : bool
+        Whether they hold any of the user's objects; or one that is more than data, and
+        so may do anything.
+    tables : list
+        The data among those that can change.
     causes : list of Refusal
         Why a value among them was not known.
     """
 
     def __init__(self) -> None:
-        self.has_objects = self.may_change = self.runs_code = False
+        self.has_objects = self.runs_code = False
+        self.tables: list = []
         self.causes: list[Exception] = []
 
     def call(self, function: Any, args: tuple, options: dict) -> Recall:
@@ -355,7 +357,8 @@ class _Export:
         if outside.is_written(real) or (outside.written and not is_object):
             current().guess(Refusal("The real object lacks what was written to it."))
         self.has_objects = True
-        self.may_change |= package_of(real) not in ("fractions", "decimal", "typing")
+        if is_data and package_of(real) not in ("fractions", "decimal", "typing"):
+            self.tables.append(real)
         return operator.itemgetter(outside.log.position(real))
 
 

@@ -22,9 +22,9 @@ from ..arithmetic.traced import (
 )
 from ..arithmetic.ufuncs import really
 from ..graph.nodes import ZERO, TooLarge
-from ..refusals import Raised, Refusal
+from ..refusals import Memory, Raised, Refusal
 from .branches import call, current
-from .fallback import ask, column, or_really
+from .fallback import ask, column, or_really, varies
 from .iteration import (
     checked_key,
     entries_of,
@@ -39,6 +39,7 @@ from .operators import is_selection, resized
 from .values import (
     MISSING,
     Array,
+    Cell,
     Dict,
     List,
     Matrix,
@@ -139,8 +140,28 @@ def _from_object(owner: Any, index: Any) -> Any:
     raise unfit(owner, "This subscript is not compiled for")
 
 
+def memo(mapping: Any, key: Any) -> Cell | None:
+    """Return an entry of a cache whose keys vary. Earlier calls are taken to miss."""
+    trace = current()
+    if not (type(mapping) is Object and trace.speculates and varies(key)):
+        return None
+    if not trace.outside.is_written(mapping.value):
+        if len(mapping.value) > _MOST_CANDIDATES:
+            raise Refusal("It looks for a real number among very many keys.")
+        return None
+
+    def token(x: Any) -> Any:
+        if type(x) is Traced:
+            return "traced", x.re.ref
+        return tuple(map(token, x)) if type(x) is tuple else None if varies(x) else x
+
+    return trace.outside.cell("memo", mapping.value, token(key))
+
+
 def look_up(mapping: Any, key: Any) -> Any:
     """Return what a dictionary holds for a key, or `MISSING`."""
+    if (entry := memo(mapping, key)) is not None:
+        return entry.get()
     if type(mapping) is Dict:
         return mapping.get().get(checked_key(key), MISSING)
     return current().outside.get("item", mapping.value, real_key(key))
@@ -167,7 +188,7 @@ def by_traced_key(mapping: Any, key: Traced, default: Any = MISSING) -> Any:
 
 
 def _from_mapping(mapping: Any, key: Any) -> Any:
-    if type(key) is Traced:
+    if type(key) is Traced and memo(mapping, key) is None:
         return by_traced_key(mapping, key)
     value = look_up(mapping, key)
     if value is not MISSING:
@@ -355,7 +376,12 @@ def set_item(owner: Any, index: Any, value: Any) -> None:
 def put(mapping: Any, key: Any, value: Any) -> None:
     """Store a value in a dictionary, or with `MISSING` take out what is there."""
     if type(mapping) is Object and isinstance(mapping.value, dict):
-        current().outside.cell("item", mapping.value, real_key(key)).set(value)
+        if current().speculates and varies(key):
+            current().outside.note_whole(mapping.value, Memory())
+        entry = memo(mapping, key)
+        (entry or current().outside.cell("item", mapping.value, real_key(key))).set(
+            value
+        )
     elif type(mapping) is not Dict:
         raise unfit(mapping, "It changes an entry of")
     elif value is MISSING:

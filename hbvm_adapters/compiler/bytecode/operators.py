@@ -29,7 +29,6 @@ from .iteration import (
     is_collection,
     is_mapping,
     items_of,
-    real_key,
 )
 from .names import is_record
 from .sparse import Combination, is_sparse
@@ -467,12 +466,10 @@ def contains(item: Any, collection: Any) -> bool | Traced:
 def _contains(collection: Any, item: Any) -> Any:
     if (method := special(collection, "__contains__")) is not MISSING:
         return call(method, collection, item)
-    if type(item) is not Traced:
-        if is_mapping(collection):
-            value = current().outside.get("item", collection.value, real_key(item))
-            return value if type(value) is Opaque else value is not MISSING
-        if isinstance(collection, Dict | Set):
-            return checked_key(item) in collection.get()
+    if is_mapping(collection):
+        return call(dict.__contains__, collection, item)
+    if type(item) is not Traced and isinstance(collection, Dict | Set):
+        return checked_key(item) in collection.get()
     if isinstance(collection, CONSTANTS) and isinstance(item, CONSTANTS):
         return really(operator.contains, collection, item)
     if type(collection) is Array:

@@ -63,6 +63,7 @@ class Outside:
         self._read: dict[tuple, Any] = {}
         self._cells: dict[tuple, Cell] = {}
         self._sequences: dict[tuple, Any] = {}
+        self._sources: dict[int, list] = {}
         self.iterators: list = []
         self._looks: dict[tuple, int] = {}
 
@@ -87,7 +88,7 @@ class Outside:
             # If the first call sets it up for good, the function is then traced again.
             value = GETTERS[how](holder, key)
             is_unset = (value is MISSING or value is None) and not varies
-            is_known = varies is None or is_unset
+            is_known = varies is None or is_unset or how == "memo"
             return self._stored(how, holder, key) if is_known else Opaque(Memory())
 
         if place not in self._cells:
@@ -128,7 +129,10 @@ class Outside:
 
     def note_whole(self, value: Any, refusal: Refusal) -> None:
         """Note that an object is changed in a way that is not followed."""
-        self._note(("whole", id(value), None), current().placed(refusal), False)
+        if id(value) in self._sources:  # which the next pass will not meet again
+            self.written["whole", id(value), None] = refusal
+        for source in self._sources.get(id(value), [value]):
+            self._note(("whole", id(source), None), current().placed(refusal), False)
 
     def check_known(self, value: Any) -> None:
         """Refuse to look into such an object."""
@@ -165,8 +169,11 @@ class Outside:
             wrapped = self._wrapped[id(value)] = self._new(value)
         return wrapped
 
-    def result(self, value: Any) -> Any:
-        """Return a stand-in for the result of a real call, as the function's own."""
+    def result(self, value: Any, operands: list) -> Any:
+        """Return a stand-in for the result of a real call on some objects."""
+        if id(value) not in self._wrapped:
+            sources = (self._sources.get(id(x), [x]) for x in operands)
+            self._sources[id(value)] = [x for group in sources for x in group]
         if is_random(value):
             return Object(value)  # a new generator, whose seed is a constant
         if hasattr(type(value), "__next__"):

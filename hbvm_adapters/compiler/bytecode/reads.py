@@ -64,6 +64,7 @@ def _is_same(collection: Any, items: tuple) -> bool:
 _KINDS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
     "constant": (lambda _, value: value, ""),
     "call": (outcome, ""),
+    "memo": (lambda *_: MISSING, ""),
     "identity": (lambda holder, _: holder, ""),
     "item": (lambda h, k: dict.get(h, k, MISSING), "get({h}, {k}, MISSING) is {v}"),
     "index": (lambda h, k: h[k] if -len(h) <= k < len(h) else MISSING, ""),
@@ -127,6 +128,8 @@ def _signature(how: str, value: Any, first: int) -> Any:
     if how in ("items", "objects"):
         is_plain = PLAIN.issuperset(map(type, value))
         return marshal.dumps(value, 2) if is_plain else len(value)
+    if how == "call" and issubclass(kind, type):  # which may be made anew each time
+        return value.__qualname__
     if issubclass(kind, type) or (how == "identity" and kind.__weakrefoffset__):
         return _Identity(value)
     if how == "identity" or value is MISSING or issubclass(kind, CodeType | Enum):

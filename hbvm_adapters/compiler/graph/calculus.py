@@ -187,7 +187,6 @@ _PARTIALS: dict[str, Callable[..., tuple]] = {
     "div": lambda op, r, a, b: (op("div", ONE, b), op("neg", op("div", r, b))),
     "neg": lambda op, r, a: (-1.0,),
     "single": lambda op, r, a: (ONE,),
-    "memory": lambda op, r, a: (ONE,),
     "abs": lambda op, r, a: (op("copysign", ONE, a),),
     "copysign": lambda op, r, a, b: (op("copysign", ONE, op("mul", a, b)), ZERO),
     "sqrt": lambda op, r, a: (op("div", 0.5, r),),

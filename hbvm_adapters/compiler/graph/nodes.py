@@ -19,9 +19,8 @@ search                                     Counts the entries of the ascending `
 take                                       Reads the `Table` at a clamped index
 dot                                        Sums the product of its one or two operands,
                                            of shape (size, terms), along each row
-memory                                     Its operand, which the function overwrites
+opaque                                     What is not known, which no output needs
 past                                       Reads a delay equation's past; see `Lookup`
-call                                       Applies `detail` to its operand, in Python
 =========================================  ============================================
 """
 
@@ -48,7 +47,7 @@ _MOST_VALUES = 4_000_000
 _SHORT_SUM = 8
 
 _ROUGH = {"abs", "floor", "ceil", "trunc", "rint", "copysign", "lt", "le", "eq", "ne"}
-_ROUGH |= {"and", "or", "not", "select", "single", "search", "take", "call", "special"}
+_ROUGH |= {"and", "or", "not", "select", "single", "search", "take", "special"}
 _ROUGH_LIBM = {"atan2", "fmod", "hypot", "cbrt"}
 
 
@@ -95,7 +94,7 @@ class Node(NamedTuple):
     @property
     def is_loop(self) -> bool:
         """Whether this works on arrays."""
-        return self.size > 1 or self.op in ("dot", "call")
+        return self.size > 1 or self.op == "dot"
 
 
 class Graph(NamedTuple):
@@ -110,6 +109,8 @@ class Graph(NamedTuple):
         The references of the slopes.
     failure : int
         The reference of a truth: that the slopes are not those of the function.
+    effects : tuple of int
+        Those of the truths of the branches on which the function has effects.
     """
 
     rows: int
@@ -117,6 +118,7 @@ class Graph(NamedTuple):
     nodes: tuple[Node, ...]
     outputs: np.ndarray
     failure: int
+    effects: tuple[int, ...] = ()
 
     @property
     def end(self) -> int:

@@ -115,8 +115,6 @@ class Writer:
             return self.let(f"{_BINARY[op]} {VECTOR} {', '.join(names)}")
         if op == "neg":
             return self.let(f"fneg {VECTOR} {names[0]}")
-        if op == "memory":
-            return names[0]
         if op == "single":
             short = self.let(f"fptrunc {VECTOR} {names[0]} to <{LANES} x float>")
             return self.let(f"fpext <{LANES} x float> {short} to {VECTOR}")

@@ -19,7 +19,8 @@ def sides_kernel(kernel: Kernel) -> Kernel | None:
     """Return the code of whole numbers with a bit for each side, if there are any.
 
     A bit is set where its side is taken, and neither a selection nor a factor of zero
-    hides it from the slopes. An operation on an array has two sides in all.
+    hides it from the slopes. An operation on an array has two sides in all. A branch
+    that has effects is a side too.
 
     Raises
     ------
@@ -33,7 +34,7 @@ def sides_kernel(kernel: Kernel) -> Kernel | None:
 def _compiled(code: Code) -> Derived | None:
     old = code.graph
     nodes = _after_forks(old)
-    if not nodes:
+    if not (nodes or old.effects):
         return None
     graph = _Flags(old)
     flags = sorted(graph.sides(nodes) - {ZERO})
@@ -59,7 +60,7 @@ class _Flags(Rewriter):
 
     def __init__(self, old: Graph) -> None:
         super().__init__(old)
-        self._new = self.copy(old.outputs, {})
+        self._new = self.copy(np.array([*old.outputs, *old.effects]), {})
         start = self.table(2.0 ** np.arange(_BITS)).start
         self.powers = -np.arange(start, start + _BITS)
 
@@ -82,7 +83,7 @@ class _Flags(Rewriter):
                         factor = self._new(node.operands[1 - place])
                         used = self._both(here, self._any(factor))
                     live[source] = self._either(live.get(source, ZERO), used)
-        return found
+        return found | {self._any(self._new(x)) for x in self.old.effects}
 
     def _fork(self, node: Node) -> list[int]:
         if node.op not in _FORKS:

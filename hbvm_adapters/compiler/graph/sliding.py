@@ -61,7 +61,7 @@ def _spread(graph: Graph, roots: Ref, seeds: dict[int, int], smoothly: bool) -> 
 
 def _nonlinear(op: str, each: list[Any]) -> Any:
     """Return the surfaces over which an operation cannot be applied to averages."""
-    if op in ("add", "sub", "neg", "memory"):
+    if op in ("add", "sub", "neg"):
         return 0
     if op == "mul":
         return each[0] & each[1]

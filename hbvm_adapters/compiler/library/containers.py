@@ -5,7 +5,7 @@ from typing import Any
 from ..arithmetic.traced import Traced
 from ..arithmetic.ufuncs import really
 from ..bytecode.branches import call
-from ..bytecode.indexing import by_traced_key, get_item, look_up, put
+from ..bytecode.indexing import by_traced_key, get_item, look_up, memo, put
 from ..bytecode.iteration import checked_key, entries_of, is_mapping, items_of
 from ..bytecode.operators import contains, resized
 from ..bytecode.values import MISSING, Dict, List, Object, Opaque, Set, unfit
@@ -31,7 +31,7 @@ def call_method(owner: Any, name: str, args: tuple, options: dict) -> Any:
         return owner.edit().update(
             checked_key(x) for arg in args for x in items_of(arg)
         )
-    if type(owner) is str and name == "join" and type(args[0]) is not tuple:
+    if type(owner) is str and name == "join" and type(args[0]) not in (tuple, Opaque):
         return call(str.join, owner, call(tuple, *args))
     raise gap(unfit(owner, f"The method `{name}` is not compiled for"))
 
@@ -84,8 +84,11 @@ def _of_dict(owner: Any, name: str, args: tuple, options: dict) -> Any:
 
 
 def _value(owner: Any, name: str, key: Any, *default: Any) -> Any:
-    if type(key) is Traced and name == "get":
-        return by_traced_key(owner, key, *default or [None])
+    if type(key) is Traced and memo(owner, key) is None:
+        if name == "__contains__":
+            return contains(key, tuple(items_of(owner)))
+        if name == "get":
+            return by_traced_key(owner, key, *default or [None])
     value = look_up(owner, key)
     if name == "__contains__":
         return value if type(value) is Opaque else value is not MISSING
