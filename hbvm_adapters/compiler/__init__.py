@@ -1,26 +1,32 @@
 """From a user's Python function to a graph, and from there to machine code.
 
-The function is never called. Its bytecode is interpreted on stand-ins, along all its
-branches, so every value that it reads is known, and nothing that it writes is real.
-Only operations on constants are ever left to Python itself.
+`compile_function` is the entry point. It does not call the function. It interprets the
+bytecode on stand-ins, along all branches, so every value that is read is known, and
+nothing that is written is real. Python itself does what is constant. Anything else that
+cannot be followed is opaque, and ends the trace only if it reaches the slopes.
 
-======================================  ===============================================
-`function`, `recipes`, `foreign`        The result; its reuse; functions that use JAX
-`passes`, `signature`, `staging`        One trace; its arguments; the trace in JAX
-`bytecode`, `instructions`, `flow`      The interpreter
-`branches`, `merging`                   Both sides of an ``if``, and where they join
-`calls`, `attributes`, `operators`,     What Python does with objects
-`indexing`, `iteration`, `sparse`
-`patterns`, `scopes`                    ``match``; ``eval`` and the like
-`concrete`, `tape`                      What is really done, to constants
-`library`                               What NumPy, SciPy and the built-ins do
-`outside`, `reads`, `names`             The user's objects, and whether they changed
-`values`, `traced`, `ufuncs`,           Stand-ins, from objects down to graph nodes
-`products`, `formulas`, `real`
-======================================  ===============================================
+=======================  ==============================================================
+`function`, `recipes`    The result, and its reuse for functions that read the same
+`passes`, `trace`        The passes over a function; one of them, and its branches
+`signature`, `delayed`   The arguments; the reads of a delay equation's past
+`refusals`               The ways in which tracing stops
+`bytecode`               The interpreter: instructions, control flow and calls
+`objects`                Stand-ins, with their attributes, operators and merging
+`environment`            The user's own objects: the log of reads, and the guards
+`library`                What NumPy, SciPy and the built-ins do
+`arithmetic`             Numbers and arrays that add nodes to a graph
+`jaxpr`                  The same graph, for a function that JAX traces
+`graph`                  The graph, its analysis, and its machine code
+=======================  ==============================================================
 """
 
-from .function import CompiledFunction, compile_function
-from .refusals import Untraceable
+from .function import CompiledFunction, compile_function, what_is_kept
+from .refusals import Keeps, Untraceable
 
-__all__ = ["CompiledFunction", "Untraceable", "compile_function"]
+__all__ = [
+    "CompiledFunction",
+    "Keeps",
+    "Untraceable",
+    "compile_function",
+    "what_is_kept",
+]

@@ -10,13 +10,12 @@ import numpy as np
 from ..backends.native import machine
 from .arithmetic.real import Real, node, select
 from .arithmetic.traced import COMPLEX, FLOAT, Traced, cast, lift
-from .bytecode.branches import current
-from .bytecode.values import Array, Builtin, data_of
 from .graph.calculus import Rewriter, operands_of
 from .graph.derived import Derived
 from .graph.kernel import Code, Kernel
 from .graph.nodes import ONE, SLOPE, TIME, VALUE, Graph, Lookup, Node, Ref
-from .refusals import Refusal
+from .objects.values import Array, Builtin, data_of
+from .trace import current
 
 # In Python a read costs as much as interpreting this many instructions, in every call,
 # so a trace may be that much longer for each: up to a network of 200 nodes.
@@ -65,7 +64,7 @@ class Readers:
             node("past", when, lag, Real(own), part, detail=detail)
             for own, part in zip(self._components, y.parts, strict=True)
         )
-        return Array.of(Traced(re, im[0], COMPLEX) if im else Traced(re), True)
+        return Array.of(Traced(re, im[0], COMPLEX) if im else Traced(re))
 
 
 def _real(value: Any) -> Real:
@@ -118,8 +117,6 @@ def pruned(graph: Graph) -> Graph:
     A network takes one component from each of its n² delayed states.
     """
     nodes = graph.needed(graph.outputs, graph.failure)
-    if any(x.op == "call" for x in nodes):
-        raise Refusal("It calls a function of a library that has no machine code.")
     if not any(x.op == "past" and x.size > 1 for x in nodes):
         return graph._replace(nodes=nodes)
     used, renamed = np.zeros(graph.end, bool), np.arange(graph.end)

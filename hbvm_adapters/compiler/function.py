@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .refusals import Unrepeatable, Untraceable
+from .refusals import Keeps, Unrepeatable, Untraceable
 from .signature import Signature
 
 
@@ -40,8 +40,6 @@ class CompiledFunction:
         Why it is not exact, with the line; otherwise empty.
     has_only_effects : bool
         Whether it would be exact if its effects were dropped.
-    smooth : bool
-        True only if the function surely has no jump and no corner.
     unchanged : callable
         ``unchanged()`` is False once a value that the trace has read is different.
     forget : callable
@@ -52,7 +50,7 @@ class CompiledFunction:
     """
 
     def __init__(
-        self, name: str, function: Callable, signature: Signature, insist: bool
+        self, name: str, function: Callable, signature: Signature, strict: bool
     ) -> None:
         # The interpreter is loaded only by those who compile.
         from .bytecode import decoding
@@ -62,7 +60,7 @@ class CompiledFunction:
         if not decoding.IS_KNOWN:
             warn_of_version()
             raise Untraceable("The bytecode of this version of Python is not known.")
-        recipe, results = recipe_for(function, signature, insist)
+        recipe, results = recipe_for(function, signature, strict)
         self.context = recipe.by_jax and recipe.by_jax.context
         if recipe.code is None:
             kind = Unrepeatable if recipe.is_impure else Untraceable
@@ -71,11 +69,8 @@ class CompiledFunction:
             vars(error)["context"] = self.context
             raise error
         self._name, self._function = name, function
-        self._signature, self._insist = signature, insist
-        self.kernel, self.smooth = (
-            Kernel(recipe.code, recipe.numbers),
-            recipe.code.smooth,
-        )
+        self._signature, self._strict = signature, strict
+        self.kernel = Kernel(recipe.code, recipe.numbers)
         self.exact, self.reason = not recipe.reason, recipe.reason
         self.has_only_effects = recipe.has_only_effects
         self.unchanged, self.forget = recipe.guard(results), recipe.forget
@@ -96,11 +91,6 @@ class CompiledFunction:
         """
         return self.kernel.slopes(times, states)
 
-    def original(self, t: float, state: np.ndarray) -> np.ndarray:
-        """Call the user's own function, on a copy of one real state."""
-        with (self.context or contextlib.nullcontext)():
-            return self._signature.call(self._function, t, state)
-
     def __deepcopy__(self, memo: dict) -> "CompiledFunction":
         twin = memo[id(self)] = copy.copy(self)
         twin.kernel = copy.deepcopy(self.kernel, memo)
@@ -110,13 +100,8 @@ class CompiledFunction:
             twin.unchanged = lambda: False
             if self.unchanged():
                 with contextlib.suppress(Untraceable):
-                    arguments = (
-                        self._name,
-                        twin._function,
-                        self._signature,
-                        self._insist,
-                    )
-                    twin.unchanged = CompiledFunction(*arguments).unchanged
+                    same = self._name, twin._function, self._signature, self._strict
+                    twin.unchanged = CompiledFunction(*same).unchanged
         return twin
 
 
@@ -128,7 +113,8 @@ def compile_function(
     shapes: list[tuple[int, ...]],
     vectorized: bool | str = False,
     *,
-    insist: bool,
+    delayed: bool = False,
+    strict: bool,
 ) -> CompiledFunction:
     """Compile ``function(t, *arrays)``, without calling it.
 
@@ -145,7 +131,9 @@ def compile_function(
         The leading shapes of the arrays, whose last axis has size `n`.
     vectorized : bool or "stages", optional
         Whether the arrays have one more axis, of length 1; with "stages", t too.
-    insist : bool
+    delayed : bool, optional
+        Whether the two functions of `delayed.Readers` follow the arrays.
+    strict : bool
         Whether to drop side effects, and to refuse rather than guess.
 
     Returns
@@ -157,5 +145,13 @@ def compile_function(
     Untraceable
         With the user's line and the reason.
     """
-    signature = Signature(n, np.dtype(dtype), tuple(shapes), vectorized)
-    return CompiledFunction(name, function, signature, insist)
+    signature = Signature(n, np.dtype(dtype), tuple(shapes), vectorized, delayed)
+    return CompiledFunction(name, function, signature, strict)
+
+
+def what_is_kept(function: Callable, n: int, dtype: np.dtype) -> Keeps:
+    """Tell what a delayed function reads that an earlier call wrote, with no call."""
+    from .passes import Passes
+
+    signature = Signature(n, np.dtype(dtype), ((),), False, delayed=True)
+    return Passes(function, signature, strict=True).what_is_kept()

@@ -9,15 +9,14 @@ import numpy as np
 
 from .arithmetic.real import Real, select
 from .arithmetic.traced import COMPLEX, FLOAT, Traced, cast, lift
-from .bytecode.branches import Split, Trace, active, current
 from .bytecode.calls import dispatch
-from .bytecode.fallback import gravest
 from .bytecode.flow import Frame
-from .bytecode.merging import join
-from .bytecode.outside import Outside
-from .bytecode.values import Array, data_of
 from .delayed import Readers, pruned
+from .environment.outside import Outside
 from .graph.nodes import ONE, STATE, TIME, ZERO, Graph, TooLarge
+from .objects.fallback import gravest
+from .objects.merging import join
+from .objects.values import Array, data_of
 from .refusals import (
     Aliased,
     Impure,
@@ -31,6 +30,7 @@ from .refusals import (
     as_refusal,
 )
 from .signature import Signature
+from .trace import Split, Trace, active, current
 
 # One who asks for compiling would rather wait than be refused.
 _PATIENCE = 25

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.native import machine
-from .bytecode.reads import Read, guard_maker, replay
+from .environment.reads import Read, guard_maker, replay
 from .graph.kernel import Code, code_for
 from .graph.nodes import ZERO, Graph, Table, TooLarge
 from .passes import Passes

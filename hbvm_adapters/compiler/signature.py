@@ -1,7 +1,6 @@
 """How the solver calls the user's function."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,10 +46,3 @@ class Signature(NamedTuple):
             arrays.append(entries[start:end].reshape(full))
             start = end
         return arrays
-
-    def call(self, function: Callable, t: float, state: np.ndarray) -> np.ndarray:
-        """Call a function on a copy of a real state, and return its real slopes."""
-        entries = np.array(state, float).view(self.dtype)
-        time = np.array([t], float) if self.vectorized == "stages" else float(t)
-        value = function(time, *self.arrays(entries))
-        return np.array(value, self.dtype, order="C").reshape(self.n).view(float)

@@ -97,7 +97,7 @@ class Confirmation:
         self._traced, self._sides, self._taken = self._model.traced, None, 0
         kernel, self._unwatched = self._traced.kernel, False
         self._precision = "single" if kernel and kernel.code.single else "double"
-        if kernel is not None and not kernel.code.smooth:
+        if kernel is not None and (kernel.graph.effects or not kernel.code.smooth):
             try:
                 self._sides = sides_kernel(kernel)
             except (TooLarge, Unavailable):

@@ -97,7 +97,7 @@ class Model:
 
         function = self.function
         form = self._n, function.dtype, self._shapes, function.vectorized
-        return compile_function(self.name, function.fun, *form, insist=self.jit is True)
+        return compile_function(self.name, function.fun, *form, strict=self.jit is True)
 
     def drop(self, reason: str) -> None:
         """Evaluate the function itself from now on."""

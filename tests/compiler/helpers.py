@@ -1,5 +1,6 @@
 """Compare a compiled function with the plain one, which is the reference."""
 
+import contextlib
 import inspect
 import warnings
 
@@ -12,12 +13,22 @@ from hbvm_adapters.compiler import compile_function
 TIMES = np.array([0.3, 1.7, 0.05, 2.6, 0.9, 1.2, 3.4, 0.6, 2.1, 1.45, 2.95])
 
 
-def compiled(fun, n=4, dtype=float, insist=False):
-    return compile_function("fun", fun, n, np.dtype(dtype), [()], insist=insist)
+def compiled(fun, n=4, dtype=float, strict=False):
+    return compile_function("fun", fun, n, np.dtype(dtype), [()], strict=strict)
 
 
 def states(rows, seed=0):
     return np.random.default_rng(seed).uniform(-2, 2, (rows, len(TIMES)))
+
+
+def original(function, t, state):
+    """Call the user's own function, on a copy of one real state."""
+    signature = function._signature
+    arrays = signature.arrays(np.array(state, float).view(signature.dtype))
+    time = np.array([t], float) if signature.vectorized == "stages" else float(t)
+    with (function.context or contextlib.nullcontext)():
+        slopes = np.array(function._function(time, *arrays), signature.dtype, order="C")
+    return slopes.reshape(signature.n).view(float)
 
 
 def plain(function, t, state):
@@ -25,7 +36,7 @@ def plain(function, t, state):
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
-            return function.original(t, state)
+            return original(function, t, state)
         except (
             ArithmeticError,
             AssertionError,
@@ -38,9 +49,9 @@ def plain(function, t, state):
             return None
 
 
-def assert_agrees(fun, n=4, dtype=float, insist=False, rtol=1e-12):
+def assert_agrees(fun, n=4, dtype=float, strict=False, rtol=1e-12):
     """Check all columns at once, and return the compiled function."""
-    function = compiled(fun, n, dtype, insist)
+    function = compiled(fun, n, dtype, strict)
     columns = states(n * (1 + (dtype is complex)))
     expected = [plain(function, *x) for x in zip(TIMES, columns.T, strict=True)]
     expected = np.array(expected, float).T

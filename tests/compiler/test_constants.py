@@ -24,9 +24,7 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 from hbvm_adapters import HBVM
-from hbvm_adapters.compiler import Untraceable
-from hbvm_adapters.compiler.purity import what_is_kept
-from hbvm_adapters.compiler.signature import Signature
+from hbvm_adapters.compiler import Keeps, Untraceable, what_is_kept
 
 from .helpers import TIMES, assert_agrees, cases, collecting, compiled, outcomes, states
 
@@ -78,9 +76,9 @@ def test_rows_with_other_labels_are_not_taken_by_position(table):
         compiled(lambda t, y: y * column[int(t)])
 
 
-@pytest.mark.parametrize("insist", [False, True])
-def test_a_change_to_a_table_is_seen(table, insist):
-    function = compiled(lambda t, y: y * table.loc[1, "u"], insist=insist)
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_change_to_a_table_is_seen(table, strict):
+    function = compiled(lambda t, y: y * table.loc[1, "u"], strict=strict)
     table.loc[0, "u"] = 7.0
     assert function.unchanged()
     table.loc[1, "u"] = 7.0
@@ -153,11 +151,11 @@ def fills_objects(t, y):
 
 
 @cases(*UNKNOWN)
-@pytest.mark.parametrize("insist", [False, True])
-def test_python_does_what_is_constant(fun, insist):
-    function = assert_agrees(fun, insist=insist)
+@pytest.mark.parametrize("strict", [False, True])
+def test_python_does_what_is_constant(fun, strict):
+    function = assert_agrees(fun, strict=strict)
     assert function.unchanged()
-    assert not function.exact or insist
+    assert not function.exact or strict
     assert not LOCK.locked()
 
 
@@ -167,7 +165,7 @@ def test_a_refusal_leaves_no_block_open():
             return y[: int(t)]
 
     with pytest.raises(Untraceable):
-        compiled(fun, insist=True)
+        compiled(fun, strict=True)
     assert not LOCK.locked()
 
 
@@ -208,8 +206,8 @@ def test_no_call_is_made_on_a_branch_or_without_need(tmp_path):
     assert_agrees(needed)
     assert compiled(needed).slopes(np.zeros(1), np.full((4, 1), 100.0)) is None
     with pytest.raises(Untraceable, match="mkdtemp"):
-        compiled(needed, insist=True)
-    what_is_kept(always, Signature(4, np.dtype(float), ((),), False))
+        compiled(needed, strict=True)
+    assert what_is_kept(lambda t, y, *past: always(t, y), 4, float) is Keeps.NOTHING
     assert not os.listdir(tmp_path)
 
 
@@ -224,13 +222,13 @@ def test_a_real_call_is_not_given_the_state_by_a_detour():
         return y * scipy.integrate.quad(integrand, 0, 1)[0]
 
     with pytest.raises(Untraceable):
-        compiled(fun, insist=True)
+        compiled(fun, strict=True)
     assert type(box.height) is float
 
 
 def test_a_result_that_always_differs_matters_only_if_it_is_used():
     ticks = itertools.count(1)
-    assert compiled(lambda t, y: (next(ticks), y)[1], insist=True).unchanged()
+    assert compiled(lambda t, y: (next(ticks), y)[1], strict=True).unchanged()
     with pytest.raises(ValueError, match="has memory"):
         solve_ivp(lambda t, y: y / next(ticks), (0, 1), [1.0], HBVM, jit=True)
 

@@ -32,7 +32,7 @@ from hbvm_adapters.compiler.bytecode import decoding
 from hbvm_adapters.compiler.function import warn_of_version
 
 from .. import models
-from .helpers import TIMES, assert_agrees, cases, compiled, states
+from .helpers import TIMES, assert_agrees, cases, compiled, original, states
 
 COUNT = 0
 
@@ -113,7 +113,7 @@ def test_side_effects_are_noted_or_dropped_and_never_happen(name, capsys, caplog
     model = compiled(functions[name])
     assert model.has_only_effects
     assert not model.exact and f"in {name}" in model.reason
-    function = compiled(functions[name], insist=True)
+    function = compiled(functions[name], strict=True)
     assert function.exact
     assert np.array_equal(model.slopes(TIMES, states(4)), -states(4))
     assert np.array_equal(function.slopes(TIMES, states(4)), -states(4))
@@ -125,8 +125,8 @@ def test_side_effects_are_noted_or_dropped_and_never_happen(name, capsys, caplog
     "name", ["appends", "stores", "reports", "fills_a_buffer", "reads_back"]
 )
 def test_a_functions_own_writes_are_not_changes(name):
-    function = compiled(effects()[2][name], insist=True)
-    function.original(0.0, np.ones(4))
+    function = compiled(effects()[2][name], strict=True)
+    original(function, 0.0, np.ones(4))
     assert function.unchanged()
 
 
@@ -219,6 +219,16 @@ def test_what_unknown_code_changes_is_soon_not_watched():
     assert assert_agrees(fun).unchanged()
 
 
+def test_a_function_is_called_where_it_has_a_rare_effect():
+    def fun(t, y):
+        if 5 < t < 5.5:
+            warnings.warn("in the window", stacklevel=1)
+        return -0.01 * y
+
+    with pytest.warns(UserWarning, match="in the window"):
+        solve_ivp(fun, (0, 10), [1.0], HBVM, first_step=10)
+
+
 def test_a_refusal_shows_the_line_in_a_package_and_the_users_call(tmp_path):
     source = tmp_path / "site-packages" / "roots.py"
     source.parent.mkdir()
@@ -277,7 +287,7 @@ class Controller:
 def test_memory_is_refused(name):
     controller = Controller()
     with pytest.raises(Untraceable, match="has memory"):
-        compiled(getattr(controller, name), insist=True)
+        compiled(getattr(controller, name), strict=True)
     assert repr(vars(controller)) == repr(vars(Controller()))
 
 
@@ -288,7 +298,7 @@ def test_a_buffer_may_keep_entries_that_are_never_written():
         matrix[0, 1] = t
         return matrix @ y
 
-    function = assert_agrees(fun, insist=True)
+    function = assert_agrees(fun, strict=True)
     matrix[3, 3] = 2
     assert not function.unchanged()
 
@@ -297,7 +307,7 @@ RNG = np.random.default_rng(0)
 DRAW = RNG.normal
 
 
-@pytest.mark.parametrize("insist", [False, True])
+@pytest.mark.parametrize("strict", [False, True])
 @cases(
     lambda t, y: y + RNG.normal(),
     lambda t, y: y + DRAW(),
@@ -305,7 +315,7 @@ DRAW = RNG.normal
     lambda t, y: y + (random.random() if t > 9 else 0),
     lambda t, y: scipy.sparse.random(4, 4) @ y,
 )
-def test_random_numbers_are_refused_and_not_drawn(fun, insist):
+def test_random_numbers_are_refused_and_not_drawn(fun, strict):
     def generators():
         legacy = np.random.get_state()  # noqa: NPY002
         return (
@@ -317,7 +327,7 @@ def test_random_numbers_are_refused_and_not_drawn(fun, insist):
 
     before = generators()
     with pytest.raises(Untraceable, match="random"):
-        compiled(fun, insist=insist)
+        compiled(fun, strict=strict)
     assert generators() == before
 
 
@@ -386,7 +396,7 @@ def test_hooks_of_the_users_classes_are_not_run():
 )
 def test_what_only_numpy_can_run_is_not_fatal(fun):
     with pytest.raises(Untraceable) as caught:
-        compiled(fun, insist=True)
+        compiled(fun, strict=True)
     assert not caught.value.fatal
 
 
@@ -399,7 +409,7 @@ def test_a_call_that_writes_to_its_argument_is_imitated_or_refused():
         return y + np.clip(y, 0, 0.1, y)
 
     with pytest.raises(Untraceable, match="`put`"):
-        compiled(fun, insist=True)
+        compiled(fun, strict=True)
     assert_agrees(cleans)
 
 
@@ -408,11 +418,11 @@ def test_imports_are_few():
 import sys, numpy as np
 from hbvm_adapters.compiler import Untraceable, compile_function
 try:
-    compile_function("fun", lambda t, y: y[: int(t)], 1, float, [()], insist=False)
+    compile_function("fun", lambda t, y: y[: int(t)], 1, float, [()], strict=False)
 except Untraceable:
     assert "llvmlite" not in sys.modules
 fun = lambda t, y: np.fft.fft(y).real
-function = compile_function("fun", fun, 1, float, [()], insist=False)
+function = compile_function("fun", fun, 1, float, [()], strict=False)
 assert function.kernel and "jax" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", code], check=True)

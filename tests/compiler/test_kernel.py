@@ -14,7 +14,7 @@ from hbvm_adapters.compiler.graph import kernel as code
 from hbvm_adapters.compiler.graph.schedule import Schedule
 
 from .. import models
-from .helpers import TIMES, assert_agrees, cases, compiled, states
+from .helpers import TIMES, assert_agrees, cases, compiled, original, states
 
 
 def test_the_calling_convention():
@@ -54,10 +54,10 @@ def test_any_number_of_columns(m):
 )
 def test_signatures(fun, shapes, vectorized, dtype):
     function = compile_function(
-        "fun", fun, 2, np.dtype(dtype), shapes, vectorized, insist=False
+        "fun", fun, 2, np.dtype(dtype), shapes, vectorized, strict=False
     )
     columns = states(function.kernel.graph.rows)
-    expected = [function.original(*x) for x in zip(TIMES, columns.T, strict=True)]
+    expected = [original(function, *x) for x in zip(TIMES, columns.T, strict=True)]
     assert_allclose(function.slopes(TIMES, columns).T, expected, rtol=1e-14)
 
 
@@ -74,11 +74,13 @@ def test_signatures(fun, shapes, vectorized, dtype):
     lambda t, y: y * TIMES[int(t)],
 )
 def test_jumps_and_corners_are_not_smooth(fun):
-    assert not compiled(fun).smooth
+    assert not compiled(fun).kernel.code.smooth
 
 
 def test_checks_and_fixed_choices_leave_a_function_smooth():
-    assert compiled(lambda t, y: np.where([1, 0, 1, 0], y / t, np.sin(y)) / t**2).smooth
+    assert compiled(
+        lambda t, y: np.where([1, 0, 1, 0], y / t, np.sin(y)) / t**2
+    ).kernel.code.smooth
 
 
 @pytest.mark.parametrize(
@@ -91,7 +93,7 @@ def test_checks_and_fixed_choices_leave_a_function_smooth():
     ],
 )
 def test_models(system):
-    assert assert_agrees(system.fun, len(system.y0)).smooth
+    assert assert_agrees(system.fun, len(system.y0)).kernel.code.smooth
 
 
 def test_common_subexpressions_and_small_powers():

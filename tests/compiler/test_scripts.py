@@ -57,7 +57,7 @@ def test_compiled_agrees_with_plain(name):
     def bound(t, y):
         return script.fun(t, y, *script.args)
 
-    compiled = compile_function("fun", bound, len(script.y0), dtype, [()], insist=False)
+    compiled = compile_function("fun", bound, len(script.y0), dtype, [()], strict=False)
     assert compiled.kernel is not None
 
     times, states = samples(script)

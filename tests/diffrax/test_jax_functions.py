@@ -40,8 +40,8 @@ def test_complex_states():
     assert_agrees(lambda t, y: jnp.exp(1j * t) * y, 2, complex)
 
 
-@pytest.mark.parametrize("insist", [False, True])
-def test_no_tracer_is_left_and_changes_are_seen(insist, capsys, caplog):
+@pytest.mark.parametrize("strict", [False, True])
+def test_no_tracer_is_left_and_changes_are_seen(strict, capsys, caplog):
     box, count = SimpleNamespace(rate=2.0, calls=[], last=None, n=0), 0
     log, before = logging.getLogger("a model"), CALLS
 
@@ -55,11 +55,11 @@ def test_no_tracer_is_left_and_changes_are_seen(insist, capsys, caplog):
         log.warning("%s", t)
         return slope
 
-    function = compiled(fun, insist=insist)
+    function = compiled(fun, strict=strict)
     assert np.array_equal(function.slopes(TIMES, states(4)), 2 * abs(states(4)))
     assert vars(box) == {"rate": 2.0, "calls": [], "last": None, "n": 0}
     assert (count, CALLS, capsys.readouterr().out, caplog.text) == (0, before, "", "")
-    assert function.exact == insist
+    assert function.exact == strict
     fun(0.0, np.ones(4))
     assert function.unchanged()
     box.rate = 3.0
@@ -68,7 +68,7 @@ def test_no_tracer_is_left_and_changes_are_seen(insist, capsys, caplog):
 
 def test_a_module_of_equinox():
     layer, gain = eqx.nn.Linear(4, 4, key=KEY), [1.0]
-    function = assert_agrees(lambda t, y: layer(y) * gain[0], insist=True)
+    function = assert_agrees(lambda t, y: layer(y) * gain[0], strict=True)
     assert function.unchanged()
     gain[0] = 2.0
     assert not function.unchanged()
@@ -76,7 +76,7 @@ def test_a_module_of_equinox():
 
 def test_what_jax_cannot_trace_shows_the_line():
     with pytest.raises(Untraceable, match=r"(?s)if t > 1 else y.*JAX raises"):
-        compiled(lambda t, y: jnp.sin(y) if t > 1 else y, insist=True)
+        compiled(lambda t, y: jnp.sin(y) if t > 1 else y, strict=True)
 
 
 class Decay:

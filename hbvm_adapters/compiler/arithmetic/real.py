@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..bytecode.branches import current
 from ..graph.nodes import ONE, ZERO, Ref
+from ..trace import current
 
 
 def _ref(value: "Real | float") -> Ref:

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..bytecode.branches import current
 from ..graph.nodes import LARGEST_UNROLLED, ZERO, Ref
 from ..refusals import Refusal
+from ..trace import current
 from .real import Complex, Real, fail_where, node, select
 
 Data: TypeAlias = Any

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..bytecode.branches import current
 from ..refusals import Raised, Refusal
+from ..trace import current
 from . import formulas
 from .real import Complex, Real, fail_where
 from .traced import (

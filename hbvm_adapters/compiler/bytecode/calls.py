@@ -11,16 +11,11 @@ from typing import Any
 import numpy as np
 
 from .. import library
-from ..refusals import Raised, Refusal, gap
-from .attributes import get_attribute
-from .branches import Split, call, current
-from .decoding import Program
-from .fallback import instead, is_exportable
-from .flow import Run
-from .instructions import INSTRUCTIONS
-from .iteration import Stream
-from .names import DESCRIPTORS, is_inert, is_library, is_record, package_of
-from .values import (
+from ..environment.names import DESCRIPTORS, is_inert, is_library, is_record, package_of
+from ..objects.attributes import get_attribute
+from ..objects.fallback import instead, is_exportable
+from ..objects.iteration import Stream
+from ..objects.values import (
     END,
     MISSING,
     Builtin,
@@ -37,6 +32,11 @@ from .values import (
     special,
     unfit,
 )
+from ..refusals import Raised, Refusal, gap
+from ..trace import Split, call, current
+from .decoding import Program
+from .flow import Run
+from .instructions import INSTRUCTIONS
 
 # Each call takes some ten frames of Python's own stack, which holds a thousand.
 _DEEPEST = 50

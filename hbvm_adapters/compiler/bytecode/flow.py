@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..graph.nodes import TooLarge
+from ..objects.merging import Unmergeable, join
+from ..objects.values import MISSING, Dict, Function, Instance, Opaque
 from ..refusals import Place, Raised, Refusal, Stop, TooLong, as_refusal
-from .branches import Branch, current
+from ..trace import Branch, current
 from .decoding import Program
-from .merging import Unmergeable, join
-from .values import MISSING, Dict, Function, Instance, Opaque
 
 # Each turn of a loop that ends with the state is compiled, and then always run.
 # Newton's method needs far fewer; a search through a table may need more.

@@ -6,15 +6,10 @@ from functools import partial
 from typing import Any
 
 from ..arithmetic.traced import Traced
-from ..refusals import Raised, TooLong, gap
-from . import attributes, indexing, operators, patterns
-from .attributes import get_attribute, set_attribute
-from .branches import Split, call
-from .decoding import Jump
-from .flow import Run
-from .iteration import Conditional, Cursor, cursor, unpacked
-from .scopes import IN_FRAME
-from .values import (
+from ..objects import attributes, indexing, operators
+from ..objects.attributes import get_attribute, set_attribute
+from ..objects.iteration import Conditional, Cursor, cursor, unpacked
+from ..objects.values import (
     END,
     MISSING,
     Builtin,
@@ -27,6 +22,12 @@ from .values import (
     Opaque,
     unfit,
 )
+from ..refusals import Raised, TooLong, gap
+from ..trace import Split, call
+from . import patterns
+from .decoding import Jump
+from .flow import Run
+from .scopes import IN_FRAME
 
 NULL = Marker("an empty slot")
 # After this many turns, the cost of a whole loop is clear enough to refuse it early.

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..objects.values import END
 from ..refusals import Refusal
-from .branches import call
-from .values import END
+from ..trace import call
 
 # A pattern of these classes takes the subject itself.
 _WHOLE = (bool, int, float, str, list, tuple, dict)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from types import CodeType
 from typing import Any
 
+from ..objects.iteration import entries_of, is_mapping
+from ..objects.values import MISSING, Cell, Dict, Function, Object
 from ..refusals import Refusal
-from .branches import call
+from ..trace import call
 from .flow import Run
-from .iteration import entries_of, is_mapping
-from .values import MISSING, Cell, Dict, Function, Object
 
 
 def _globals(run: Run) -> Any:

@@ -34,7 +34,7 @@ class JaxFunction:
     ----------
     function : callable
     signature : Signature
-    insist : bool
+    strict : bool
         Whether to trace the function itself if it cannot be copied.
 
     Attributes
@@ -52,7 +52,7 @@ class JaxFunction:
 
     context = staticmethod(_double_precision)
 
-    def __init__(self, function: Callable, signature: Signature, insist: bool) -> None:
+    def __init__(self, function: Callable, signature: Signature, strict: bool) -> None:
         self._function, self._signature = function, signature
         self._snapshot: Snapshot | None = None
         try:
@@ -60,7 +60,7 @@ class JaxFunction:
             function = self._snapshot.restored()
         except Exception:
             self._snapshot = None
-            if not insist:
+            if not strict:
                 raise
         before = self._snapshot and Snapshot(function)
         self._traced = self._trace(function)

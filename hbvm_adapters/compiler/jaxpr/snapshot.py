@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from ..bytecode.names import has_effects, is_jax, is_library, package_of
+from ..environment.names import has_effects, is_jax, is_library, package_of
 
 
 class Snapshot:

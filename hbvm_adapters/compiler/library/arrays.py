@@ -21,11 +21,10 @@ from ..arithmetic.traced import (
     shape_of,
 )
 from ..arithmetic.ufuncs import add, divide, multiply, really, subtract
-from ..bytecode.branches import call, current
-from ..bytecode.indexing import get_item, set_item
-from ..bytecode.iteration import Stream, items_of, stream
-from ..bytecode.operators import store
-from ..bytecode.values import (
+from ..objects.indexing import get_item, set_item
+from ..objects.iteration import Stream, items_of, stream
+from ..objects.operators import store
+from ..objects.values import (
     CONSTANTS,
     END,
     Array,
@@ -44,6 +43,7 @@ from ..bytecode.values import (
     plain,
 )
 from ..refusals import Raised, Refusal, gap
+from ..trace import call, current
 from .registry import ON_VALUES, on_data, on_values
 
 numpy = partial(on_values, "numpy")

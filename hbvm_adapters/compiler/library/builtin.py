@@ -12,10 +12,10 @@ import numpy as np
 from ..arithmetic.real import fail_where
 from ..arithmetic.traced import PYTHON_KINDS, Traced, lift
 from ..arithmetic.ufuncs import really
-from ..bytecode import attributes, operators
-from ..bytecode.branches import call, current
-from ..bytecode.fallback import is_exportable
-from ..bytecode.iteration import (
+from ..environment.names import is_jax, is_library
+from ..objects import attributes, operators
+from ..objects.fallback import is_exportable
+from ..objects.iteration import (
     Conditional,
     Stream,
     TracedRange,
@@ -25,10 +25,9 @@ from ..bytecode.iteration import (
     is_mapping,
     items_of,
 )
-from ..bytecode.merging import pick
-from ..bytecode.names import is_jax, is_library
-from ..bytecode.operators import binary, truth_of
-from ..bytecode.values import (
+from ..objects.merging import pick
+from ..objects.operators import binary, truth_of
+from ..objects.values import (
     CONSTANTS,
     END,
     MISSING,
@@ -55,6 +54,7 @@ from ..bytecode.values import (
     unfit,
 )
 from ..refusals import Memory, Raised, Refusal, gap
+from ..trace import call, current
 from .registry import ON_VALUES, on_values
 
 builtin = partial(on_values, "builtins")

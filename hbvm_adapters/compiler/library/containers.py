@@ -4,12 +4,12 @@ from typing import Any
 
 from ..arithmetic.traced import Traced
 from ..arithmetic.ufuncs import really
-from ..bytecode.branches import call
-from ..bytecode.indexing import by_traced_key, get_item, look_up, memo, put
-from ..bytecode.iteration import checked_key, entries_of, is_mapping, items_of
-from ..bytecode.operators import contains, resized
-from ..bytecode.values import MISSING, Dict, List, Object, Opaque, Set, unfit
+from ..objects.indexing import by_traced_key, get_item, look_up, memo, put
+from ..objects.iteration import checked_key, entries_of, is_mapping, items_of
+from ..objects.operators import contains, resized
+from ..objects.values import MISSING, Dict, List, Object, Opaque, Set, unfit
 from ..refusals import Memory, Raised, gap
+from ..trace import call
 
 
 def call_method(owner: Any, name: str, args: tuple, options: dict) -> Any:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..bytecode.attributes import look_up_attribute, store_attribute
-from ..bytecode.names import is_inert, module_of, package_of, public_name
-from ..bytecode.values import SCALARS, Array, Instance, Matrix, Object
+from ..environment.names import is_inert, module_of, package_of, public_name
+from ..objects.attributes import look_up_attribute, store_attribute
+from ..objects.values import SCALARS, Array, Instance, Matrix, Object
 from ..refusals import Refusal, gap, randomness
 from . import arrays, containers, elementwise, objects, pure
 from .registry import ON_DATA, ON_VALUES, bound

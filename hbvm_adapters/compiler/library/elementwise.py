@@ -25,10 +25,11 @@ from ..arithmetic.traced import (
     typed,
 )
 from ..arithmetic.ufuncs import add, multiply, result_type, subtract, ufunc
-from ..bytecode.branches import call, current
-from ..bytecode.names import public_name
-from ..bytecode.operators import as_matrix, map_selections, store
-from ..bytecode.values import (
+from ..environment.names import public_name
+from ..graph import symbols
+from ..graph.operations import ARGUMENT_SLOTS
+from ..objects.operators import as_matrix, map_selections, store
+from ..objects.values import (
     MISSING,
     Array,
     Matrix,
@@ -38,9 +39,8 @@ from ..bytecode.values import (
     plain,
     special,
 )
-from ..graph import symbols
-from ..graph.operations import ARGUMENT_SLOTS
 from ..refusals import Refusal
+from ..trace import call, current
 from . import pure
 from .reductions import accumulated, reduced
 from .registry import ON_DATA, on_data, on_values, traced

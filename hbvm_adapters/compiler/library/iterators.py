@@ -7,13 +7,13 @@ from functools import partial
 from typing import Any
 
 from ..arithmetic.traced import Traced
-from ..bytecode.branches import call, current
-from ..bytecode.indexing import get_item
-from ..bytecode.iteration import Stream, entries_of, items_of, stream
-from ..bytecode.merging import join
-from ..bytecode.operators import binary, negation, truth_of
-from ..bytecode.values import END, MISSING
+from ..objects.indexing import get_item
+from ..objects.iteration import Stream, entries_of, items_of, stream
+from ..objects.merging import join
+from ..objects.operators import binary, negation, truth_of
+from ..objects.values import END, MISSING
 from ..refusals import Raised, gap
+from ..trace import call, current
 from .registry import ON_VALUES, interpreted, on_values
 
 builtin = partial(on_values, "builtins")

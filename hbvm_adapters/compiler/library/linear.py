@@ -11,7 +11,7 @@ from ..arithmetic.products import matmul, sparse_product
 from ..arithmetic.real import fail_where
 from ..arithmetic.traced import COMPLEX, FLOAT, Data, Traced, cast, joined, typed
 from ..arithmetic.ufuncs import add, multiply, really, subtract, ufunc
-from ..bytecode.values import is_traced
+from ..objects.values import is_traced
 from ..refusals import Refusal
 from .reductions import squared_norm
 from .registry import ON_DATA, on_data, traced

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..arithmetic.traced import as_data, cast, dtype_of
-from ..bytecode.attributes import variables_of
-from ..bytecode.branches import call, current
-from ..bytecode.indexing import look_up
-from ..bytecode.iteration import items_of
-from ..bytecode.values import Array, Builtin, Method, data_of
+from ..objects.attributes import variables_of
+from ..objects.indexing import look_up
+from ..objects.iteration import items_of
+from ..objects.values import Array, Builtin, Method, data_of
 from ..refusals import Refusal
+from ..trace import call, current
 from .arrays import as_array
 from .registry import on_values
 

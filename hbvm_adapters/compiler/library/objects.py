@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..bytecode.branches import call, current
-from ..bytecode.iteration import entries_of, items_of
-from ..bytecode.names import package_of
-from ..bytecode.operators import as_matrix, binary
-from ..bytecode.sparse import is_sparse
-from ..bytecode.values import (
+from ..environment.names import package_of
+from ..objects.iteration import entries_of, items_of
+from ..objects.operators import as_matrix, binary
+from ..objects.sparse import is_sparse
+from ..objects.values import (
     Array,
     List,
     Matrix,
@@ -23,6 +22,7 @@ from ..bytecode.values import (
     plain,
 )
 from ..refusals import Refusal, randomness
+from ..trace import call, current
 from . import pure, splines
 from .registry import bound
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arithmetic.ufuncs import really
-from ..bytecode.values import Array, fresh, is_traced, plain
+from ..objects.values import Array, fresh, is_traced, plain
 from ..refusals import Refusal, gap
 
 _VARIABLE_SHAPES = {

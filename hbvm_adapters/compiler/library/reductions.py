@@ -21,11 +21,11 @@ from ..arithmetic.traced import (
     joined,
 )
 from ..arithmetic.ufuncs import add, divide, subtract, ufunc
-from ..bytecode.branches import call
-from ..bytecode.indexing import get_item
-from ..bytecode.values import Matrix, Selection
 from ..graph.nodes import LARGEST_UNROLLED
+from ..objects.indexing import get_item
+from ..objects.values import Matrix, Selection
 from ..refusals import Refusal
+from ..trace import call
 from . import pure
 from .registry import ON_DATA, ON_VALUES, on_data, traced
 

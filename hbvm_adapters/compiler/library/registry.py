@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ..arithmetic.traced import Traced, as_data, lift
-from ..bytecode.branches import current
-from ..bytecode.values import Function, Object
+from ..objects.values import Function, Object
 from ..refusals import Raised
+from ..trace import current
 
 F = TypeVar("F", bound=Callable)
 

@@ -25,10 +25,9 @@ from ..arithmetic.traced import (
     typed,
 )
 from ..arithmetic.ufuncs import check_domain, operate, really, ufunc
-from ..bytecode.branches import call
-from ..bytecode.indexing import as_scalar
-from ..bytecode.iteration import items_of
-from ..bytecode.values import (
+from ..objects.indexing import as_scalar
+from ..objects.iteration import items_of
+from ..objects.values import (
     CONSTANTS,
     MISSING,
     SCALARS,
@@ -40,6 +39,7 @@ from ..bytecode.values import (
     special,
 )
 from ..refusals import Raised, Refusal
+from ..trace import call
 from .registry import ON_DATA, ON_VALUES, on_data, on_values
 
 

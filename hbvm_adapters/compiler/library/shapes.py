@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arithmetic.traced import Data, Traced, as_data, cast, joined
 from ..arithmetic.ufuncs import really, ufunc
-from ..bytecode.indexing import get_item
-from ..bytecode.values import Array, List, Matrix, is_traced, plain
+from ..objects.indexing import get_item
+from ..objects.values import Array, List, Matrix, is_traced, plain
 from ..refusals import Refusal
 from .arrays import as_array
 from .registry import ON_DATA, ON_VALUES, on_data, traced

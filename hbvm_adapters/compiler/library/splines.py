@@ -12,8 +12,8 @@ import numpy as np
 from ..arithmetic.real import fail_where, libm, select
 from ..arithmetic.traced import FLOAT, Data, Traced, cast, choose, typed
 from ..arithmetic.ufuncs import add, divide, multiply, subtract, ufunc
-from ..bytecode.indexing import take
-from ..bytecode.values import Array
+from ..objects.indexing import take
+from ..objects.values import Array
 from ..refusals import Refusal
 from .elementwise import polyval
 from .registry import on_data, traced

@@ -7,10 +7,9 @@ from typing import Any
 
 from ..arithmetic.traced import Traced
 from ..arithmetic.ufuncs import OPERATORS
-from ..bytecode import attributes, indexing, operators
-from ..bytecode.branches import call
-from ..bytecode.iteration import entries_of
-from ..bytecode.values import (
+from ..objects import attributes, indexing, operators
+from ..objects.iteration import entries_of
+from ..objects.values import (
     CONSTANTS,
     MISSING,
     Array,
@@ -27,6 +26,7 @@ from ..bytecode.values import (
     unfit,
 )
 from ..refusals import Raised, gap
+from ..trace import call
 from .builtin import type_of
 from .registry import ON_VALUES, interpreted, on_values
 

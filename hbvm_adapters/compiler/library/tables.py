@@ -21,9 +21,9 @@ from ..arithmetic.traced import (
     dtype_of,
 )
 from ..arithmetic.ufuncs import add, divide, multiply, subtract, ufunc
-from ..bytecode.branches import current
-from ..bytecode.indexing import take
+from ..objects.indexing import take
 from ..refusals import Refusal
+from ..trace import current
 from . import pure
 from .registry import ON_VALUES, on_data, traced
 

@@ -119,19 +119,14 @@ class DelayModel(Model):
             traced.variable,
         )
 
-    def _signature(self) -> Any:
-        from ...compiler.signature import Signature
-
-        return Signature(self._n, self.function.dtype, ((),), False, delayed=True)
-
     def _trace(self) -> Any:
         from ...backends.native.machine import Unavailable
-        from ...compiler import Untraceable
-        from ...compiler.function import CompiledFunction
+        from ...compiler import Untraceable, compile_function
 
         try:
-            traced = CompiledFunction(
-                self.name, self._equation, self._signature(), self.jit is True
+            form = self._equation, self._n, self.function.dtype, [()]
+            traced = compile_function(
+                self.name, *form, delayed=True, strict=self.jit is True
             )
         except (Untraceable, Unavailable):
             if self.jit is True and self.function.may_run_in_python():
@@ -180,7 +175,7 @@ class DelayModel(Model):
             return None
         try:
             return compile_function(
-                history.name, source, history.size, history.dtype, [], insist=False
+                history.name, source, history.size, history.dtype, [], strict=False
             )
         except (Untraceable, Unavailable) as error:
             logger.debug("`%s` runs in Python. %s", history.name, error)
@@ -264,12 +259,11 @@ class DelayModel(Model):
 
     def what_is_kept(self) -> Any:
         """Tell what the function reads that an earlier call has written."""
-        from ...compiler.purity import what_is_kept
-        from ...compiler.refusals import Keeps
+        from ...compiler import Keeps, what_is_kept
 
         if self.kernel is not None:
             return Keeps.NOTHING
-        return what_is_kept(self._equation, self._signature())
+        return what_is_kept(self._equation, self._n, self.function.dtype)
 
 
 def _agrees(kernel: Any, history: History, times: Array) -> bool:

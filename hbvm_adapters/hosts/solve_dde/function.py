@@ -81,7 +81,7 @@ class Declared(DelayFunction):
         shapes = [(), (self._count,), *[(others,)] * self._is_neutral]
         form = self.past.history.size, self.dtype, shapes, self.vectorized
         try:
-            compile_function("fun", self.fun, *form, insist=True)
+            compile_function("fun", self.fun, *form, strict=True)
         except Untraceable:
             return False
         return True

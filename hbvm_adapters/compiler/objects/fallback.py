@@ -17,11 +17,17 @@ from typing import Any
 import numpy as np
 
 from ..arithmetic.traced import FLOAT, Traced, settled
+from ..environment.names import (
+    DESCRIPTORS,
+    NUMERICAL,
+    is_library,
+    is_record,
+    package_of,
+)
+from ..environment.reads import Failure, Recall, outcome
 from ..graph.nodes import TooLarge
 from ..refusals import Impure, Memory, Raised, Refusal, Stop, as_refusal, gap
-from .branches import current
-from .names import DESCRIPTORS, NUMERICAL, is_library, is_record, package_of
-from .reads import Failure, Recall, outcome
+from ..trace import current
 from .values import (
     Array,
     Dict,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph.nodes import ONE, ZERO, Builder, Table
-from ..refusals import Place, Raised, Refusal, Stop, located
+from .graph.nodes import ONE, ZERO, Builder, Table
+from .refusals import Place, Raised, Refusal, Stop, located
 
 
 class Condition(NamedTuple):

@@ -24,10 +24,10 @@ from ..arithmetic.traced import (
     lift,
     settled,
 )
+from ..environment.names import DESCRIPTORS, is_inert, is_library, is_record
 from ..graph.nodes import ZERO
 from ..refusals import Aliased, Raised, Refusal, Stop, gap
-from .branches import OUTSIDE_BIT, call, current
-from .names import DESCRIPTORS, is_inert, is_library, is_record
+from ..trace import OUTSIDE_BIT, call, current
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,9 +19,10 @@ from ..arithmetic.traced import (
     truth,
 )
 from ..arithmetic.ufuncs import OPERATORS, operate, really
+from ..environment.names import is_record
 from ..refusals import Memory, Raised, Refusal, gap
+from ..trace import call, current
 from . import sparse
-from .branches import call, current
 from .fallback import instead, or_really, spoil
 from .iteration import (
     checked_key,
@@ -30,7 +31,6 @@ from .iteration import (
     is_mapping,
     items_of,
 )
-from .names import is_record
 from .sparse import Combination, is_sparse
 from .values import (
     CONSTANTS,

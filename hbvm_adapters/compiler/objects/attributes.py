@@ -19,10 +19,7 @@ import numpy as np
 
 from ..arithmetic.traced import PYTHON_TYPES, Traced, dtype_of
 from ..arithmetic.ufuncs import really
-from ..refusals import Raised, Refusal, gap
-from .branches import call, current
-from .fallback import ask, or_really
-from .names import (
+from ..environment.names import (
     DESCRIPTORS,
     NUMERICAL,
     is_inert,
@@ -31,6 +28,9 @@ from .names import (
     is_record,
     package_of,
 )
+from ..refusals import Raised, Refusal, gap
+from ..trace import call, current
+from .fallback import ask, or_really
 from .sparse import Combination
 from .values import (
     CONSTANTS,

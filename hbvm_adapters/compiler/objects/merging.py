@@ -7,7 +7,7 @@ import numpy as np
 from ..arithmetic.real import Real, select
 from ..arithmetic.traced import FLOAT, INT, Data, Traced, choose, lift
 from ..refusals import Refusal
-from .branches import Branch, Condition, current
+from ..trace import Branch, Condition, current
 from .fallback import gravest
 from .iteration import Cursor, Stream
 from .values import (

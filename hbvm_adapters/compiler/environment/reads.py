@@ -11,13 +11,13 @@ from collections.abc import Callable, Sequence
 from enum import Enum
 from functools import lru_cache
 from operator import is_, itemgetter
-from types import CodeType, FunctionType
+from types import CellType, CodeType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..objects.values import CONSTANTS, MISSING, is_constant, member
 from .names import is_library
-from .values import CONSTANTS, MISSING, is_constant, member
 
 PLAIN = {float, int, str, np.float64}
 """A sequence of these is compared as a whole."""
@@ -92,6 +92,8 @@ _KINDS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
 }
 GETTERS = {how: getter for how, (getter, _) in _KINDS.items()}
 _SUMMARIES = {"length", "layout", "placement", "bytes", "entries"}
+_SNAPSHOTS = {"items", "objects"}
+_COMMON = {dict, list, tuple, np.ndarray, CellType, MethodType}
 
 
 class Read(NamedTuple):
@@ -123,28 +125,22 @@ def _signature(how: str, value: Any, first: int) -> Any:
     kind = type(value)
     if how in _SUMMARIES:
         return value
+    if kind in _COMMON and how not in _SNAPSHOTS and how != "identity":
+        return kind, first
     if kind is float or kind is str or kind is int:
         return kind, value.hex() if kind is float else value
-    if how in ("items", "objects"):
+    if how in _SNAPSHOTS:
         is_plain = PLAIN.issuperset(map(type, value))
         return marshal.dumps(value, 2) if is_plain else len(value)
     if how == "call" and issubclass(kind, type):  # which may be made anew each time
         return value.__qualname__
     if issubclass(kind, type) or (how == "identity" and kind.__weakrefoffset__):
-        return _Identity(value)
-    if how == "identity" or value is MISSING or issubclass(kind, CodeType | Enum):
+        return id(value), weakref.ref(value)
+    if how == "identity" or value is MISSING or issubclass(kind, (CodeType, Enum)):
         return id(value), value
     if issubclass(kind, (*CONSTANTS, slice, Failure)):
         return kind, repr(value)
-    return (id(value), value) if is_library(value) else (_Identity(kind), first)
-
-
-class _Identity(weakref.ref):
-    def __eq__(self, other: Any) -> bool:
-        return type(other) is _Identity and self() is other()
-
-    def __ne__(self, other: Any) -> bool:
-        return not self == other
+    return (id(value), value) if is_library(value) else (weakref.ref(kind), first)
 
 
 def _test(how: str, holder: Any, key: Any, value: Any) -> str:

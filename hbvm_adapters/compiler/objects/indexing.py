@@ -21,9 +21,10 @@ from ..arithmetic.traced import (
     shape_of,
 )
 from ..arithmetic.ufuncs import really
+from ..environment.names import is_record
 from ..graph.nodes import ZERO, TooLarge
 from ..refusals import Memory, Raised, Refusal
-from .branches import call, current
+from ..trace import call, current
 from .fallback import ask, column, or_really, varies
 from .iteration import (
     checked_key,
@@ -34,7 +35,6 @@ from .iteration import (
     real_key,
 )
 from .merging import pick
-from .names import is_record
 from .operators import is_selection, resized
 from .values import (
     MISSING,

@@ -7,11 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arithmetic.traced import lift
-from ..refusals import Impure, Memory, NeedsJax, Refusal, gap, randomness
-from .branches import current
-from .names import has_effects, is_inert, is_jax, is_library, is_random, package_of
-from .reads import GETTERS, PLAIN, Log
-from .values import (
+from ..objects.values import (
     CONSTANTS,
     MISSING,
     Array,
@@ -32,6 +28,10 @@ from .values import (
     is_constant,
     objects,
 )
+from ..refusals import Impure, Memory, NeedsJax, Refusal, gap, randomness
+from ..trace import current
+from .names import has_effects, is_inert, is_jax, is_library, is_random, package_of
+from .reads import GETTERS, PLAIN, Log
 
 # To watch some entries of an array takes as long as to watch this many in a row.
 _FEW = 1024

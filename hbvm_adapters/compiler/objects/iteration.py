@@ -9,7 +9,7 @@ from typing import Any
 from ..arithmetic.real import Real
 from ..arithmetic.traced import BOOL, Traced
 from ..refusals import Memory, Raised, Refusal, TooLong
-from .branches import call, current
+from ..trace import call, current
 from .fallback import all_items, ask
 from .values import (
     END,

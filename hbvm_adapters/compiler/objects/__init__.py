@@ -1,0 +1,1 @@
+"""Stand-ins for Python's objects, and what the language does with them."""
