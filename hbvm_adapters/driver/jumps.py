@@ -6,6 +6,7 @@ and not at all at a jump.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -18,7 +19,6 @@ from ..engine.sizes import magnitude
 from ..engine.span import Overshoot, Span, Stop
 from ..engine.state import Limits, Settings, State
 from . import reshape
-from .stops import Stops
 
 # A kink is located well enough once the differences are this far below the tolerance.
 _NEGLIGIBLE = 0.05
@@ -36,12 +36,16 @@ _ZOOM = 100.0
 
 
 def search_attempt(
-    equation: Equation, settings: Settings, limits: Limits, state: State, stops: Stops
-) -> bool:
-    """Look for a jump along the last attempt, and plan to stop on it."""
+    equation: Equation,
+    settings: Settings,
+    limits: Limits,
+    state: State,
+    after_jump: bool,
+) -> Iterator[Stop | None]:
+    """Yield the results of searches for a jump along the last attempt."""
     span = prepare.plan(numpy_ops, settings, equation, limits, state)
     paths = [state.trial.gamma]
-    if stops.after_jump and state.verdict.converged and not state.trial.retries:
+    if after_jump and state.verdict.converged and not state.trial.retries:
         # A step that ended just short of a jump points straight at it.
         paths.insert(0, prepare.extrapolated(numpy_ops, state.position, span.h))
     error_filter = reshape.error_filter(settings, state)
@@ -50,10 +54,7 @@ def search_attempt(
         overshoot_tol = np.finfo(float).eps / limits.rtol.min()
     for path in paths:
         allowed = allowed_error(numpy_ops, limits, state.atol, span, path)
-        search = Search(equation, span, path, allowed, error_filter)
-        if stops.found(search.locate(overshoot_tol)):
-            return True
-    return False
+        yield Search(equation, span, path, allowed, error_filter).locate(overshoot_tol)
 
 
 def search_miss(

@@ -19,8 +19,9 @@ _CHANGE = 16.0
 # Faster growth between the jumps of a chatter would only be undone by rejections.
 _GROWTH = 1.3
 # Chatter at a tight tolerance would never end. Steps this short against the time
-# elapsed pass, unless they change the slope enough to be unstable.
-_FINEST = 5e-5
+# elapsed pass, unless they change the slope enough to be unstable. With a model
+# of the function they are cheaper.
+_FINEST = {False: 5e-5, True: 2e-5}
 _UNSTABLE = 0.05
 # Steps that have grown for this long without a jump have left the chatter behind.
 CALM_STEPS = 20
@@ -89,8 +90,10 @@ class ShortSteps:
             self._problem.outputs is not None,
         )
         times, states = [self.t], [self.y]
+        # A function with a model has no memory that steps taken ahead could spoil.
+        most = _AT_ONCE if on_grid or self._problem.model.traced else 1
         gammas: list[Array] = []
-        while self.t != t_end and len(gammas) < (_AT_ONCE if on_grid else 1):
+        while self.t != t_end and len(gammas) < most:
             if on_grid:
                 span, gamma = self._attempt(self._next_on_grid(t_end, max_step))
                 if not numpy_ops.largest(abs(self.y + gamma[:, 0])) < math.inf:
@@ -129,7 +132,8 @@ class ShortSteps:
         """Shorten a step until its slope is near that of the last."""
         t, y = self.t, self.y
         least = shortest(t, y)
-        finest = max(_FINEST * (self._scale + abs(t - self._start)), least)
+        finest = _FINEST[self._problem.model.traced is not None]
+        finest = max(finest * (self._scale + abs(t - self._start)), least)
         while True:
             length = max(min(self.h, max_step), least)
             end = land(numpy_ops, t, math.copysign(length, t_end - t), t_end)

@@ -1,4 +1,4 @@
-"""The length of the first step, and a forecast of its polynomial."""
+"""The state at the start, and the length and a forecast of the first step."""
 
 import math
 
@@ -6,8 +6,11 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine import control
+from ..engine.accept import with_capped_atol
 from ..engine.span import shortest, span_between
+from ..engine.state import State, Strategy, Trial, at_rest
 from ..equations.problem import Problem
+from ..options import Options
 from .degree import DEGREES
 
 # SciPy's solvers start on a quiet problem with a step of 1e-4 in any units, and so see
@@ -19,6 +22,21 @@ _RATIO = 10**0.1
 _EXPONENTIAL = np.array(
     [1 / (math.perm(2 * j, j) * math.sqrt(2 * j + 1)) for j in range(DEGREES[-1] + 2)]
 )
+
+
+def first_state(options: Options, t0: float, y0: Array) -> State:
+    """Return the state of the loop before any step. The step's length may be 0."""
+    position = at_rest(np, t0, y0, options.scheme.s)
+    implicit = options.iteration in ("newton", "blended")
+    state = State(
+        position,
+        control.Controller(options.fixed_step or options.first_step or 0.0),
+        Trial(position.gamma),
+        options.atol,
+        0.0 if options.conserve and options.atol.any() else math.inf,
+        Strategy(implicit, options.damping is not False),
+    )
+    return with_capped_atol(numpy_ops, options.atol, state)
 
 
 def first_step(

@@ -20,6 +20,7 @@ BACK_AND_FORTH = 2
 
 # The rate of a level that slides is zero only to this fraction of its two sides'.
 _DRIFT = 64 * 2.0**-52
+_NOISIEST = 1e-6
 
 
 class Modes(NamedTuple):
@@ -71,7 +72,7 @@ class Locks(Protocol):
         """Evaluate the surfaces at the columns of `states`."""
 
 
-def spread(ops: Backend, values: Array) -> tuple[Array, Array]:
+def _spread(ops: Backend, values: Array) -> tuple[Array, Array]:
     """Return the first column, and how far the others are from it."""
     first = values[:, 0]
     change = abs(values - first[:, None])
@@ -86,6 +87,14 @@ def _direction(modes: Modes) -> Array:
 def _with_partner(ops: Backend, modes: Modes, a: Array) -> Array:
     """Sum the two rows of each surface."""
     return a + a.take(ops.integers(modes.row - _direction(modes)), 0)
+
+
+def noisy_guards(ops: Backend, modes: Modes, reading: Reading) -> tuple[Array, Array]:
+    """Return the guards at the first of some close points, and their noise."""
+    guards, noise = _spread(ops, reading.guards)
+    # A rate may jump between the points, at a switch that is not locked.
+    most = _NOISIEST * _with_partner(ops, modes, abs(guards))
+    return guards, ops.xp.where((modes.sliding > 0) & (most < noise), most, noise)
 
 
 def _only_first(ops: Backend, modes: Modes, test: Array) -> Array:
@@ -121,8 +130,8 @@ def settle(
 
     def again(old: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         modes, reading = locks.modes(), read()
-        guards, noise = spread(ops, reading.guards)
-        distances, band = spread(ops, reading.distances)
+        guards, noise = noisy_guards(ops, modes, reading)
+        distances, band = _spread(ops, reading.distances)
         natural, sliding = reading.natural[:, 0], modes.sliding > 0
         push = xp.where(sliding, abs(_with_partner(ops, modes, guards)), 0.0)
         beyond = distances + modes.slack < -band - _DRIFT * elapsed * push

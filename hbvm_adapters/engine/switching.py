@@ -203,7 +203,7 @@ def find_switch(
 
     rounding = _uncertainty(ops, limits, state, y, gamma)
     start, end = _around_start(ops, equation, span, gamma, rounding), at(1.0)
-    first, noise = modes.spread(ops, start.guards)
+    first, noise = modes.noisy_guards(ops, locks.modes(), start)
     # Rounding may have left the start on the wrong side.
     lift, series = ops.xp.where(first < 0, -first, 0.0), polynomial.series(ops, gamma)
 

@@ -83,8 +83,21 @@ class Roughness(Enum):
         "The slope chatters: it switches back and forth with the state, as with `sign` "
         "or a floor that the state is pushed against."
     )
+    PILE_UP = (
+        "The slope chatters: its switches come ever faster, as when a relay brings an "
+        "oscillation to rest."
+    )
+    AMBIGUOUS = (
+        "The slope chatters on several switches that multiply each other, so that more "
+        "than one motion slides along them."
+    )
     RUNAWAY = "The solution runs away, and its steps keep shrinking."
     OTHER = "The slope is too rough for the iteration to converge."
+
+    @property
+    def is_chatter(self) -> bool:
+        """Whether switches are the reason."""
+        return self in (Roughness.CHATTER, Roughness.PILE_UP, Roughness.AMBIGUOUS)
 
     def message(self, t: float) -> str:
         """Return the warning, for the time at which this was seen."""

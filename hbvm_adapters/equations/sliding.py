@@ -65,7 +65,7 @@ class Locks:
 
     def read(self, times: Array, states: Array | None) -> Reading:
         """Evaluate the surfaces."""
-        values = self.guards.slopes(times, 0.0 if states is None else states)
+        values = self.guards.slopes(times, times if states is None else states)
         assert values is not None
         return Reading(*values.reshape(len(Reading._fields), -1, len(times)))
 
@@ -163,14 +163,15 @@ class Switching:
         """Whether switches that the solution slides on may multiply each other."""
         return self.on_state is not None and not self.on_state.locked.additive
 
-    def is_ambiguous(self, slope: Callable[["Kernel"], Array | None]) -> bool:
+    def is_ambiguous(self, evaluate: Callable, t: float, y: Array) -> bool:
         """Tell whether more than one motion slides along the active surfaces.
 
         That is so if the slopes of all their sides span more dimensions than there are
-        surfaces. `slope` evaluates a kernel at the present point.
+        surfaces. `evaluate` is that of the `Problem`.
         """
         locks = self.on_state
-        assert locks is not None and locks.slopes is not None
+        if locks is None or locks.locked.additive:
+            return False
         modes = locks.modes()
         active = np.flatnonzero(modes.sliding[::2])
         if (count := len(active)) < 2:
@@ -182,11 +183,11 @@ class Switching:
             mode = modes.mode.copy()
             mode[2 * active] += corner
             locks.lock(modes._replace(mode=mode, sliding=0 * mode))
-            slopes.append(slope(locks.slopes))
+            slopes.append(evaluate(locks.slopes, np.array([t]), y[:, None]))
         locks.lock(modes)
         if any(x is None or not np.isfinite(x).all() for x in slopes):
             return False
-        sides = np.hstack(slopes)  # type: ignore[arg-type]
+        sides = np.hstack(slopes)
         jumps = (sides - sides[:, :1]) / (abs(sides).max(axis=1)[:, None] + 1e-300)
         return np.linalg.matrix_rank(jumps, _NO_JUMP) > count
 

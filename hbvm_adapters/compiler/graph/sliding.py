@@ -341,7 +341,8 @@ class Sliding:
         sizes = {
             j: op("add", op("abs", matrix[j][j]), op("abs", right[j])) for j in matrix
         }
-        regular, inverses, steps = {}, {}, {}
+        regular, inverses = {}, {}
+        steps: dict[int, int] = {}
         for j, row in matrix.items():
             pivot = row.pop(j)
             regular[j] = op("lt", op("mul", least, sizes[j]), op("abs", pivot))

@@ -42,7 +42,7 @@ def solve_script(make_problem: Callable[[], DelayProblem]) -> "ScriptRun":
     first.finished()
     if kept is Keeps.CONTENTS and first.is_repeatable():
         second = ScriptRun(make_problem()).finished()
-        if second.supervisor.remedies.cause is not Roughness.MEMORY:
+        if second.supervisor.roughness is not Roughness.MEMORY:
             return second
     return first
 
@@ -62,12 +62,10 @@ class ScriptRun(Run):
         super().__init__(problem, problem.outputs, self.warnings.append)
         self._tt: Array = problem.outputs
         self._samples: list[tuple[float, Array, Array]] | None = None
-        # The time elapsed whenever the number of steps has doubled.
-        self._count, self._doubled, self._elapsed = 0, 1, [0.0]
 
     def go_short(self, cause: Roughness, warning: str) -> None:
         """Take short steps from here on."""
-        self.supervisor.remedies.go_short(self.supervisor.state, cause, warning)
+        self.supervisor.go_short(cause, warning)
         self._samples = []
 
     def finished(self) -> "ScriptRun":
@@ -85,9 +83,9 @@ class ScriptRun(Run):
 
     def observe(self, steps: Steps) -> None:
         tt, samples, t = self._tt, self._samples, steps.t[-1]
-        if self.supervisor.remedies.short_steps is None:
+        if self.supervisor.short_steps is None:
             super().observe(steps)
-            if self._runs_away(steps) and t < tt[-1]:
+            if self._runs_away(t) and t < tt[-1]:
                 self.go_short(Roughness.RUNAWAY, _RUNAWAY.format(h=steps.h[-1], t=t))
         elif samples is not None and (t - tt[0]) * _SAMPLES > len(samples) * (
             tt[-1] - tt[0]
@@ -110,28 +108,10 @@ class ScriptRun(Run):
             for t, y, slope in reversed(samples)
         )
 
-    def _runs_away(self, steps: Steps) -> bool:
-        """Tell whether the work grows so fast that the end is out of reach.
-
-        At a steady pace, each doubling of the steps goes twice as far as the last.
-        Where the frequency grows exponentially, it goes no further.
-        """
-        problem, before, self._count = (
-            self.problem,
-            self._count,
-            self._count + len(steps.h),
-        )
-        if self._doubled > self._count:
-            return False
-        while self._doubled <= self._count:
-            self._elapsed.append(steps.t[self._doubled - before] - problem.t0)
-            self._doubled *= 2
-        compiled, tt = problem.model.kernel is not None, self._tt
-        if self._count < max(
-            _PATIENCE[compiled], _STEPS_PER_OUTPUT[compiled] * len(tt)
-        ):
-            return False
-        gains = np.diff(self._elapsed[-5:])
-        # A singularity, whose gains shrink too, ends the run by itself.
-        steady = (abs(gains / gains.mean() - 1) < 0.35).all()
-        return bool(steady and tt[-1] - steps.t[-1] > 2 * gains[-1])
+    def _runs_away(self, t: float) -> bool:
+        """Tell whether the work grows so fast that the end is out of reach."""
+        supervisor, tt = self.supervisor, self._tt
+        compiled = self.problem.model.kernel is not None
+        least = max(_PATIENCE[compiled], _STEPS_PER_OUTPUT[compiled] * len(tt))
+        many = 2 ** (len(supervisor.pace.elapsed) - 1) >= least
+        return many and supervisor.pace.is_exponential(tt[-1] - t, 2)

@@ -90,10 +90,9 @@ class Output:
         # The rows that are not reached yet show how far the run has come.
         info["nst"][reached.stop :], info["tcur"][first:] = self._steps, steps.t[-1]
         info["tcur"][reached] = np.array(steps.t)[rows + 1]
-        assert supervisor._settings is not None
         method, mused = (
-            supervisor._settings.method,
-            1 + (supervisor._settings.iteration != "fixed_point"),
+            supervisor.settings.method,
+            1 + (supervisor.settings.iteration != "fixed_point"),
         )
         if info["mused"][-1] not in (0, mused):
             info["tsw"][first:] = steps.t[0]

@@ -139,11 +139,10 @@ class SteppedSolver(OdeSolver):
         stale = not self._model.unchanged()
         if moved or stale or (self.t_bound, self.max_step) != self._bounds:
             self._drop_steps()
-        if moved:
-            supervisor.restart(float(self.t), real_view(y))
         if stale:
             self._model.trace()
-            supervisor.remedies.restart(supervisor.state)
+        if moved or stale:
+            supervisor.restart(float(self.t), real_view(y))
 
     def _take_steps(self) -> None:
         function = self._model.function

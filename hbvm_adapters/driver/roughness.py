@@ -1,4 +1,4 @@
-"""Tests of a slope that the iteration cannot settle on."""
+"""Tests for a slope that has no smooth solution: noise, memory, chatter, a pole."""
 
 import numpy as np
 
@@ -11,6 +11,17 @@ from ..equations.problem import Problem
 _LADDER = 30.0 ** np.arange(-9, 1)
 # Twelve random numbers rise and fall fewer than twice with a chance of 1e-5.
 _REPEATS = 12
+# Two slopes at one point are the same if over a step they differ by this part of the
+# tolerance. Less is for the iteration to put up with.
+_SAME = 0.01
+
+
+def repeats(
+    problem: Problem, t: float, y: Array, allowed: Array, h: float, slope: Array = None
+) -> bool:
+    """Tell whether the function gives the same slope twice, or gives `slope` again."""
+    first = problem.slope(t, y) if slope is None else slope
+    return not (abs(problem.slope(t, y) - first) * h > _SAME * allowed).any()
 
 
 def noise_or_memory(problem: Problem, t: float, y: Array, allowed: Array) -> Roughness:
@@ -26,13 +37,6 @@ def noise_or_memory(problem: Problem, t: float, y: Array, allowed: Array) -> Rou
 def _reach(slope: Array, allowed: Array, h: float) -> float:
     """Return the time, at most `h`, in which a slope moves the state by `allowed`."""
     return h / max(1.0, abs(h) * numpy_ops.largest(abs(slope) / allowed))
-
-
-def moment_later(
-    problem: Problem, t: float, y: Array, allowed: Array, h: float
-) -> float:
-    """Return a time at which even a state at rest shows which way it is pushed."""
-    return t + 1e-3 * _reach(problem.slope(t, y), allowed, h)
 
 
 def _jump_ahead(
@@ -53,6 +57,8 @@ def _jump_ahead(
 
 def chatters(problem: Problem, t: float, y: Array, allowed: Array, h: float) -> bool:
     """Tell whether the slope leads over a jump, and from there straight back."""
+    # A moment later, even a state at rest shows which way it is pushed.
+    t += 1e-3 * _reach(problem.slope(t, y), allowed, h)
     slope = problem.slope(t, y)
     if (there := _jump_ahead(problem, t, y, slope, allowed, 0.5 * h)) is None:
         return False
