@@ -401,7 +401,8 @@ class Supervisor:
         try:
             slides = model.traced is not None and model.switches.allow_sliding()
         except Unavailable as error:
-            return model.leave_machine_code(error)
+            model.leave_machine_code(error)
+            return
         if slides:
             self.problem.jacobian.forget()
         elif not model.switches.may_turn_again(self.state.trial.turns):

@@ -101,6 +101,12 @@ def test_a_traced_pulse_is_never_missed(width, sign):
     assert total(lambda t: (t - 99) ** 2 < width**2 / 4) == pytest.approx(1, rel=1e-3)
 
 
+@pytest.mark.parametrize("bell", [lambda x: np.exp(-(x**2)), lambda x: np.exp(-x * x)])
+def test_a_narrow_bell_is_not_missed(bell):
+    sol = solve_ivp(lambda t, y: [bell((t - 20) / 0.01)], (0, 1000), [0], HBVM)
+    assert sol.y[0, -1] == pytest.approx(0.01 * np.pi**0.5, rel=1e-12)
+
+
 def test_a_traced_pulse_at_the_crest_of_a_wave():
     level = 1 - 1e-9
     sol = solve_ivp(lambda t, y: [np.sin(t) > level], (0, 30), [0], HBVM)

@@ -232,10 +232,11 @@ class Locking(Rewriter):
         )
 
 
-def with_peaks(old: Graph) -> Graph:
+def with_peaks(old: Graph) -> tuple[Graph, list[float]]:
     """Add outputs that switch where an `exp` of time alone has a peak.
 
     The tails of a narrow bell are too small for any sample of them to betray it.
+    Returns the graph, and the numbers that it adds.
     """
     bits, exponents = dependence(old), []
     for node in old.needed(old.outputs):
@@ -243,11 +244,12 @@ def with_peaks(old: Graph) -> Graph:
             refs = np.ravel(node.operands[0])
             exponents += refs[bits[refs] == ON_TIME | VARIES].tolist()
     if not exponents:
-        return old
+        return old, []
     graph, signs = Rewriter(old), []
     new, seeds = graph.copy(old.outputs, {}), np.array([ONE] + [ZERO] * old.rows)
     for exponent in map(new, dict.fromkeys(exponents)):
         with contextlib.suppress(NoDerivative):
             rate = graph.derivative(exponent, seeds)(exponent)
             signs.append(graph.op("lt", rate, ZERO))
-    return graph.graph(np.append(new(old.outputs), signs).astype(np.int64), ZERO)
+    outputs = np.append(new(old.outputs), signs).astype(np.int64)
+    return graph.graph(outputs, ZERO), graph.added

@@ -77,17 +77,14 @@ class Switches:
                 self.on_time = self._lock_time()
 
     def _lock_time(self) -> Locked | None:
-        plain = with_peaks(self._graph)
+        plain, added = with_peaks(self._graph)
         if plain is self._old and self._smooth:
             return None
         if not (surfaces := group(plain, find_switches(plain)[0])):
             return None
         graph = Locking(plain, surfaces)
         guards = Code(graph.graph(graph.guards({}), ZERO))
-        return Locked(surfaces, None, guards, self._added(graph), plain.numbers, [])
-
-    def _added(self, graph: Locking) -> list[float]:
-        return graph.numbers[self._old.numbers :].tolist()
+        return Locked(surfaces, None, guards, added + graph.added, plain.numbers, [])
 
     def on_state(self, numbers: np.ndarray) -> Locked | None:
         """Lock the other switches, for these numbers of the function."""
@@ -138,7 +135,7 @@ class Switches:
             codes = Code(graph.graph(*slopes)), Code(graph.graph(guards, ZERO))
         except TooLarge:
             return None
-        numbers = self._added(graph), self._graph.numbers
+        numbers = graph.added, self._graph.numbers
         return Locked(surfaces, *codes, *numbers, sliding.chosen, sliding.additive)
 
 
