@@ -66,6 +66,7 @@ concatenate stack: (M, M.T), axis=1
 hstack vstack dstack column_stack block: [M, M.T]
 insert: M, 1, v, axis=0
 pad: v, 2, mode="constant", constant_values=0.5
+broadcast_arrays: v, 2.0
 meshgrid: v, w, indexing="ij"
 apply_along_axis: np.cumsum, 0, M
 bincount: [0, 2, 2], weights=v, minlength=4
@@ -209,6 +210,6 @@ def test_the_table_has_every_imitation_of_numpy():
     names = {x.removeprefix("numpy.") for x in (*ON_DATA, *ON_VALUES) if "numpy." in x}
     # Types of numbers, families of transforms, and what gives no numbers.
     others = r"(u?int|float|complex|bool|u?longlong).*|fft\.i?rfftn|nd(index|enumerate)"
-    others += "|errstate|vectorize|result_type|copyto"
+    others += "|broadcast|errstate|vectorize|result_type|copyto"
     missing = names - {name for name, _ in rows(TABLE)}
     assert not [name for name in missing if not re.fullmatch(others, name)]

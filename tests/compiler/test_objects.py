@@ -6,12 +6,14 @@ import copy
 import dataclasses
 import functools
 import hashlib
+import operator
 import sys
 import typing
 from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
@@ -152,6 +154,19 @@ def any_stops_early(t, y):
     return [found, first, all((last := v) < t for v in y), last]
 
 
+class Settings(dict):
+    __getattr__ = dict.__getitem__
+
+
+SETTINGS, FIRST = Settings(rate=2.0), operator.itemgetter(0)
+COLUMNS = np.asfortranarray(np.arange(4.0).reshape(2, 2))
+
+
+@exact
+def goes_by_other_names(t, y):
+    return SETTINGS.rate * FIRST(y) * COLUMNS.ravel("K")
+
+
 @exact
 def holds_objects(t, y):
     cells = np.empty(2, object)
@@ -222,6 +237,12 @@ class Grid:
             rate = 2.0
 
         return Constants.rate * y
+
+    def assembles(self, t, y):
+        matrix, counts = scipy.sparse.lil_array((4, 4)), collections.Counter()
+        matrix[0, 1] = 2
+        counts["a"] += y[0]
+        return matrix.tocsr() @ y + counts["a"]
 
     @functools.singledispatchmethod
     def dispatches(self, t, y):

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..graph.nodes import LARGEST_UNROLLED, ZERO, Ref
-from ..refusals import Refusal
+from ..refusals import Refusal, gap
 from ..trace import current
 from .real import Complex, Real, fail_where, node, select
 
@@ -201,7 +201,8 @@ def truth(value: Traced) -> Real:
 def cast(value: Data, dtype: np.dtype) -> Data:
     """Convert data as ``astype`` does."""
     if dtype_of(value).kind == "c" and dtype.kind not in "cb":
-        raise Refusal("It discards an imaginary part, with a warning. Use `.real`.")
+        reason = "It discards an imaginary part, with a warning. Use `.real`."
+        raise gap(reason, not current().is_unconditional)
     if type(value) is not Traced:
         return np.asarray(value).astype(dtype, copy=False)[()]
     check_type(dtype)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import operator
 import typing
 from collections.abc import Callable
 from types import CodeType, FunctionType, SimpleNamespace
@@ -28,6 +29,7 @@ from ..objects.values import (
     Partial,
     Record,
     class_of,
+    fresh,
     member,
     special,
     unfit,
@@ -138,6 +140,10 @@ def _call_object(function: Any, args: tuple, options: dict) -> Any:
         )
     if type(value) is np.vectorize:
         return library.vectorized(function, args, options)
+    if type(value) in (operator.itemgetter, operator.attrgetter):
+        trace.outside.log.read("identity", value, watch=False)
+        kind, keys = value.__reduce__()  # type: ignore[union-attr]
+        return call(call(kind, *fresh(keys)), *args)
     if package_of(value) == "numba":
         return _call_numba(value, args, options)
     if is_inert(value):

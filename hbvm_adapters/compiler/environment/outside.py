@@ -64,6 +64,7 @@ class Outside:
         self._cells: dict[tuple, Cell] = {}
         self._sequences: dict[tuple, Any] = {}
         self._sources: dict[int, list] = {}
+        self._changed: list[Object] = []  # whose identities must stay their own
         self.iterators: list = []
         self._looks: dict[tuple, int] = {}
 
@@ -99,7 +100,9 @@ class Outside:
     def _note(self, place: tuple, value: Any, is_new: bool) -> None:
         current().effect("It writes to something outside itself.")
         if is_new or place not in self.written:
-            self.written[place], self.has_new_writes = value, True
+            self.written[place] = value
+            # The next pass will not meet again what a real call has made.
+            self.has_new_writes |= place[1] not in self._sources
 
     def note_variable(self, cell: Cell, content: Any) -> None:
         """Note a write to a variable, unless it stores what was read from there."""
@@ -127,12 +130,13 @@ class Outside:
             target.set(Unknown(Memory))
         self._note(target.origin, True, self.written.get(target.origin) is not True)
 
-    def note_whole(self, value: Any, refusal: Refusal) -> None:
+    def note_whole(self, target: Object, refusal: Refusal) -> None:
         """Note that an object is changed in a way that is not followed."""
-        if id(value) in self._sources:  # which the next pass will not meet again
-            self.written["whole", id(value), None] = refusal
-        for source in self._sources.get(id(value), [value]):
-            self._note(("whole", id(source), None), current().placed(refusal), False)
+        if not target.watched:
+            self._sources[id(target.value)] = []
+        for value in (target.value, *self._sources.get(id(target.value), ())):
+            self._note(("whole", id(value), None), current().placed(refusal), False)
+        self._changed.append(target)
 
     def check_known(self, value: Any) -> None:
         """Refuse to look into such an object."""
@@ -250,7 +254,7 @@ class Outside:
         return List(Unknown(Memory) if mask is True else Deferred(items), place)
 
     def _array(self, value: np.ndarray) -> Any:
-        shape, dtype, _, writeable = self.log.read("layout", value)
+        shape, dtype, is_fortran, writeable = self.log.read("layout", value)
         if dtype.kind not in "biufcO":
             return Object(value)
         if ("views", id(value.base), None) in self.written and (
@@ -278,6 +282,7 @@ class Outside:
             return content
 
         where = np.arange(value.size).reshape(shape)
+        where = np.asfortranarray(where) if is_fortran else where
         where.flags.writeable = writeable
         return Array(Buffer(Deferred(entries), place), where, dtype)
 

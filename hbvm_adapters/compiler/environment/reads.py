@@ -80,7 +80,7 @@ _KINDS: dict[str, tuple[Callable[[Any, Any], Any], str]] = {
     "items": (lambda h, _: tuple(h), "is_same({h}, {v})"),
     "objects": (lambda h, _: tuple(h.flat), "is_same({h}.flat, {v})"),
     "layout": (
-        lambda h, _: (h.shape, h.dtype, h.flags.c_contiguous, h.flags.writeable),
+        lambda h, _: (h.shape, h.dtype, h.flags.fnc, h.flags.writeable),
         "{h}.shape == {v}[0] and {h}.dtype is {v}[1]",
     ),
     "placement": (lambda h, _: (h.ctypes.data - h.base.ctypes.data, *h.strides), ""),

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -164,12 +165,17 @@ def _filled(
 
 @numpy()
 def _full_like(
-    a: Any, fill_value: Any, dtype: Any = None, order: str = "K", shape: Any = None
+    a: Any,
+    fill_value: Any,
+    dtype: Any = None,
+    order: str = "K",
+    subok: bool = True,
+    shape: Any = None,
 ) -> Any:
     like = as_array(a)
     shape = like.where.shape if shape is None else shape
     array = _full(shape, fill_value, like.dtype if dtype is None else dtype, order)
-    return Matrix(array) if type(a) is Matrix else array
+    return Matrix(array) if subok and type(a) is Matrix else array
 
 
 for _name, _value in (("zeros", 0), ("ones", 1), ("empty", 0)):
@@ -226,6 +232,12 @@ for _name in ("shape", "ndim", "size", "result_type"):
 
 
 @numpy()
+def _broadcast(*arrays: Any) -> Any:
+    shape = really(np.broadcast_shapes, *(as_array(x).where.shape for x in arrays))
+    return call(SimpleNamespace, shape=shape, ndim=len(shape), size=math.prod(shape))
+
+
+@numpy()
 def _errstate(**settings: Any) -> Any:
     if not {"ignore", "warn", None} >= {*settings.values()}:
         current().effect("It sets how NumPy treats errors.")
@@ -273,9 +285,9 @@ def _astype(array: Any, dtype: Any, *, copy: bool = True) -> Any:
 def _python_numbers(data: Data) -> Any:
     if isinstance(data, np.ndarray | np.generic) and data.dtype.kind != "O":
         return fresh(data.tolist())
-    if not isinstance(data, np.ndarray | Traced):
-        return data
-    return List(list(map(_python_numbers, data))) if data.ndim else data.as_python()
+    if shape_of(data):
+        return List(list(map(_python_numbers, data)))
+    return data.as_python() if type(data) is Traced else data
 
 
 def _item(array: Array, *index: Any) -> Any:

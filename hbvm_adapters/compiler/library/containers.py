@@ -17,7 +17,7 @@ def call_method(owner: Any, name: str, args: tuple, options: dict) -> Any:
     if type(owner) is Dict or (type(owner) is Object and isinstance(owner.value, dict)):
         return _of_dict(owner, name, args, options)
     if name == "__contains__":
-        return contains(*args, owner)
+        return contains(args[0], owner)
     if name == "index" and isinstance(owner, List | tuple) and len(args) == 1:
         for position, item in enumerate(items_of(owner)):
             if contains(item, args):

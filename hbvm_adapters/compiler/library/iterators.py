@@ -90,7 +90,8 @@ def _real(function: Callable, roles: str, *args: Any, **options: Any) -> Stream:
 
     An "i" is an iterable, an "f" a function, and a "-" anything else. The last repeats.
     """
-    trace, made = current(), []
+    trace = current()
+    made: list = []
 
     def converted(role: str, value: Any) -> Any:
         if role == "f":
@@ -123,12 +124,12 @@ for _name, _roles in {
     "takewhile": "fi", "dropwhile": "fi",
 }.items():  # fmt: skip
     ON_VALUES[f"itertools.{_name}"] = partial(_real, getattr(itertools, _name), _roles)
-for _name, _count in {
+for _name, _pools in {
     "product": None, "chain": None, "zip_longest": None, "pairwise": 1,
     "combinations": 1, "combinations_with_replacement": 1, "permutations": 1,
 }.items():  # fmt: skip
     _function = getattr(itertools, _name)
-    ON_VALUES[f"itertools.{_name}"] = partial(_rearranging, _function, _count)
+    ON_VALUES[f"itertools.{_name}"] = partial(_rearranging, _function, _pools)
 ON_VALUES["builtins.iter"] = stream
 ON_VALUES["builtins.any"] = partial(_quantifier, True)
 ON_VALUES["builtins.all"] = partial(_quantifier, False)

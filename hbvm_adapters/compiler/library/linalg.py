@@ -22,6 +22,7 @@ from ..arithmetic.traced import (
 )
 from ..arithmetic.ufuncs import divide, multiply, really, subtract, ufunc
 from ..refusals import Raised, Refusal
+from ..trace import current
 from .reductions import arg_extreme, reduced, squared_norm
 from .registry import ON_DATA, on_data, traced
 
@@ -271,8 +272,12 @@ def _multi_dot(arrays: Any) -> Data:
     return reduce(matmul, map(as_data, arrays))
 
 
-def _checked(function: Any, *arrays: Any) -> Data:
-    _check_finite(*arrays)
+def _checked(
+    function: Any, *arrays: Any, check_finite: bool = True, assume_a: str = "gen"
+) -> Data:
+    if assume_a not in ("gen", "general"):
+        current().approximate("It solves with a matrix of a stated structure.")
+    _check_finite(*arrays * check_finite)
     return function(*arrays)
 
 

@@ -21,7 +21,7 @@ from ..objects.values import (
     describe,
     plain,
 )
-from ..refusals import Refusal, randomness
+from ..refusals import Refusal, gap, randomness
 from ..trace import call, current
 from . import pure, splines
 from .registry import bound
@@ -59,7 +59,8 @@ def call_method(owner: Object, name: str, args: tuple, options: dict) -> Any:
         if is_sparse(owner)
         else is_curve and name in _CURVE_METHODS
     ):
-        raise Refusal(f"The method `{name}` of {describe(owner)} is not compiled.")
+        reason = f"The method `{name}` of {describe(owner)} is not compiled."
+        raise gap(reason, kind.__module__.startswith("scipy.stats"))
     value = plain(owner)
     (_, *given), options = bound(getattr(kind, name), (owner, *args), options)
     args = tuple(given)

@@ -11,6 +11,7 @@ from ..arithmetic.ufuncs import really, ufunc
 from ..objects.indexing import get_item
 from ..objects.values import Array, List, Matrix, is_traced, plain
 from ..refusals import Refusal
+from ..trace import call
 from .arrays import as_array
 from .registry import ON_DATA, ON_VALUES, on_data, traced
 
@@ -29,8 +30,6 @@ def _view(function: Callable, a: Any, *args: Any, **options: Any) -> Any:
     rest, named = plain(args), {key: plain(x) for key, x in options.items()}
     if is_traced([*rest, *named.values()]):
         raise Refusal(f"The shape from `np.{name}` must not depend on the state.")
-    if {"A", "K"} & {x for x in (*rest, *named.values()) if type(x) is str}:
-        raise Refusal("Only the orders 'C' and 'F' are compiled.")
     wrap = partial(_entries, array)
     where = really(function, array.where, *rest, **named)
     if type(a) is Matrix and name not in ("ravel", "diagonal"):
@@ -80,6 +79,10 @@ for _name in _JOINS.split():
     ON_DATA[f"numpy.{_name}"] = partial(_join, getattr(np, _name))
 for _name in ("fftshift", "ifftshift"):
     ON_DATA[f"numpy.fft.{_name}"] = partial(_copy, getattr(np.fft, _name))
+ON_VALUES["numpy.broadcast_arrays"] = lambda *arrays, subok=False: tuple(
+    _view(np.broadcast_to, x, call(getattr, call(np.broadcast, *arrays), "shape"))
+    for x in arrays
+)
 ON_DATA["numpy.diag"] = partial(_copy, np.diag)
 
 
@@ -121,13 +124,6 @@ def _pad(
         raise Refusal(f"`np.pad` is not compiled for the mode {mode!r}.")
     parts = [source, cast(as_data(constant_values), source.dtype)]
     return joined(lambda r: np.pad(r[0], pad_width, constant_values=r[1]), parts)
-
-
-@on_data("numpy")
-def _meshgrid(*axes: Any, **options: Any) -> Any:
-    lifted = [traced(axis) for axis in axes]
-    grids = np.meshgrid(*(np.arange(axis.size) for axis in lifted), **options)
-    return type(grids)(x.moved(np.ravel)[i] for x, i in zip(lifted, grids, strict=True))
 
 
 @on_data("numpy")

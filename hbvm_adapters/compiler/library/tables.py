@@ -1,7 +1,6 @@
 """Searching tables, and interpolating linearly in them."""
 
 import bisect
-from collections.abc import Sequence
 from functools import partial
 from math import comb
 from typing import Any
@@ -83,7 +82,7 @@ for _side in ("left", "right"):
     )
 
 
-def interval(points: Data, x: Real, pieces: Sequence[Data] = ()) -> Real:
+def interval(points: Data, x: Real, pieces: Any = ()) -> Real:
     """Return the interval between points that holds `x`, or else the nearest one.
 
     ``pieces[j][i]`` is the coefficient of power j on interval i, if that is known.
@@ -102,7 +101,7 @@ def _bends(points: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         for j in range(len(pieces)):
             powers = range(j, len(pieces))
-            end = sum(comb(k, j) * pieces[k] * widths ** (k - j) for k in powers)
+            end: Any = sum(comb(k, j) * pieces[k] * widths ** (k - j) for k in powers)
             bend += abs(pieces[j, 1:] - end[:-1]) * wider**j
         size = abs(pieces[0] - pieces[0, 0]).max(axis=0)
         return (bend / (size + 1e-300)).max(axis=1)

@@ -151,6 +151,8 @@ def _of_array(array: Array, name: str) -> Any:
         return np.ndarray
     if name == "dtype":
         return array.dtype
+    if name in ("itemsize", "nbytes"):
+        return array.dtype.itemsize * (array.where.size if name == "nbytes" else 1)
     if name in ("T", "mT"):
         return array.view(getattr(array.where, name))
     if name == "flat":

@@ -104,6 +104,9 @@ def instead(error: Exception, function: Any, args: tuple, options: dict) -> Any:
         raise error
     current().budget -= _COST
     operation, refusal = _Operation(function, args, options), as_refusal(error)
+    runs = current().runs
+    if runs and is_library(runs[-1].function.original) and not refusal.places:
+        refusal.fatal = isinstance(refusal, Impure)  # in NumPy's own source, say
     operands = (function, *operation.args, *options.values())
     if causes := [x.refusal for x in operands if type(x) is Opaque]:
         if operation.looks_in_a_cache():
@@ -147,7 +150,7 @@ def spoil(target: Any, refusal: Refusal) -> None:
     if type(target) is Array:
         target.write(target.where, Opaque(refusal))
     elif type(target) is Object:
-        outside.note_whole(target.value, Memory() if _is_container(target) else refusal)
+        outside.note_whole(target, Memory() if _is_container(target) else refusal)
     elif isinstance(target, Mutable):
         if target.origin is not None:
             outside.note_resized(target)
@@ -180,7 +183,7 @@ class _Operation:
         first = self.options.get("out") or (self.args[0] if self.args else None)
         if not isinstance(first, Array | Mutable | Object):
             return None
-        if self.options.get("out") or self.name in _WRITING:
+        if self.options.get("out") or self.name.strip("_") in _WRITING:
             return first
         if f"{self.name}_".startswith(_NEVER) or self.name in _READING:
             return None
@@ -215,7 +218,8 @@ class _Operation:
             return None
         if self.name not in _ON_ARRAYS:
             # These may align labels, mask entries or convert units.
-            if any(hasattr(type(x), "__array_priority__") for x in others):
+            hooks = {getattr(x, "__array_ufunc__", None) for x in map(type, others)}
+            if hooks - {None, np.ndarray.__array_ufunc__}:
                 trace.guess(refusal)
             trace.approximate("It takes an object for the numbers that it holds.")
 
@@ -242,7 +246,8 @@ class _Operation:
                 trace.has_skipped |= trace.is_unconditional
                 is_effect = self.is_statement or target
                 (trace.approximate if is_effect else trace.effect)(refusal)
-                return Opaque(gap(refusal, trace.is_unconditional))
+                spoil(target, refusal := gap(refusal, trace.is_unconditional))
+                return Opaque(refusal)
             trace.approximate("It makes a call that is not followed, on constants.")
         elif not export.has_objects:
             return fresh(self._checked(outcome(None, call.make([]))))
@@ -263,7 +268,7 @@ def varies(value: Any) -> bool:
     if type(value) is Opaque:
         return not isinstance(value.refusal, Impure)
     if isinstance(value, tuple | List):
-        return any(map(varies, value.get() if type(value) is List else value))
+        return any(map(varies, value.get() if isinstance(value, List) else value))
     data = value.read() if type(value) is Array else value
     return type(data) is Traced and data.dtype == FLOAT
 

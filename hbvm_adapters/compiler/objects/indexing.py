@@ -377,7 +377,7 @@ def put(mapping: Any, key: Any, value: Any) -> None:
     """Store a value in a dictionary, or with `MISSING` take out what is there."""
     if type(mapping) is Object and isinstance(mapping.value, dict):
         if current().speculates and varies(key):
-            current().outside.note_whole(mapping.value, Memory())
+            current().outside.note_whole(mapping, Memory())
         entry = memo(mapping, key)
         (entry or current().outside.cell("item", mapping.value, real_key(key))).set(
             value

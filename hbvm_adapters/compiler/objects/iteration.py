@@ -129,7 +129,7 @@ def _sequence(value: Any) -> Any:
     if isinstance(value, tuple | range | str):
         return value
     if isinstance(value, frozenset | Set):
-        return tuple(value.get() if type(value) is Set else value)
+        return tuple(value.get() if isinstance(value, Set) else value)
     if type(value) is EnumMeta:
         return tuple(map(current().outside.wrap, list(value)))
     if is_collection(value):

@@ -467,7 +467,8 @@ def special(value: Any, name: str) -> Any:
     if not isinstance(value, Object | Instance | Record):
         return MISSING
     kind = class_of(value)
-    if is_record(kind) or isinstance(member(kind, name), DESCRIPTORS):
+    found = member(kind, name)
+    if is_record(kind) or (isinstance(found, DESCRIPTORS) and found.__name__ == name):
         return MISSING
     return current().outside.get("member", kind, name)
 
@@ -527,8 +528,8 @@ def describe(value: Any) -> str:
 
 def bare(value: Any) -> Any:
     """Return the number or the string that a member of an enumeration also is."""
-    if type(value) is Object and issubclass(type(value.value), enum.Enum):
-        for kind in (int, float, str):
-            if isinstance(value.value, kind) and type(value.value.value) is kind:
-                return value.value.value
+    held = value.value if type(value) is Object else None
+    if issubclass(type(held), enum.Enum) and issubclass(type(held), int | float | str):
+        content = vars(held)["_value_"]
+        return content if type(content) in (int, float, str) else value
     return value
