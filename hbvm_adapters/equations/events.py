@@ -16,6 +16,8 @@ from .output import Step
 _EPS = float(np.finfo(float).eps)
 # The rounding of a state or a time, after the few operations that make it.
 _ROUNDING = 16
+# The fractions of a step at which to look for the way that a function is heading.
+_AHEAD = np.append(0, 8.0 ** np.arange(-12, 1))
 
 
 class _Change(NamedTuple):
@@ -41,6 +43,8 @@ class Event:
     name : str
     change : callable or None
         The impulse that it sets off.
+    may_halt : bool
+        Whether it can end a step.
     sign : int
     times, states : list
         Where it has occurred.
@@ -58,6 +62,7 @@ class Event:
         if terminal and (self._most != terminal or terminal < 0):
             raise ValueError(message)
         self.name, self.change = name, change
+        self.may_halt = bool(change or terminal)
         self._function, self._args = function, args
         self._direction = getattr(function, "direction", 0)
         self.times: list[float] = []
@@ -88,7 +93,7 @@ class Event:
         As in `solve_ivp`, a zero at the very `first` point counts. It sets off no
         impulse. Returns the value.
         """
-        self._dtype, state = y.dtype, y.view(float)
+        self._dtype, self._restarted, state = y.dtype, t, y.view(float)
         value = self(t, y.copy())
         noise = self._effect(t, state, _ROUNDING * _EPS * abs(state))
         noise += self._residual
@@ -106,7 +111,7 @@ class Event:
     def resume(self, memory: tuple) -> None:
         """Go on from the end of an earlier run."""
         self.sign, self._arrived_from, self._residual = memory
-        self._counts_start = False
+        self._counts_start, self._restarted = False, math.nan
 
     def _values(self, times: Array, states: Array) -> Array:
         rows = user_rows(states, self._dtype)
@@ -125,6 +130,9 @@ class Event:
 
         `allowed` is the tolerance.
         """
+        if self._arrived_from and step.t == self._restarted:
+            # An impulse may let the function go on through its zero.
+            self._arrived_from *= bool(self._heading(step) != -self._arrived_from)
         t, sign, count = step.t, self.sign, len(self.times)
         starts, residual, left = self._counts_start, self._residual, 0
         while t < step.end:
@@ -196,9 +204,10 @@ class Event:
             np.array([start, 0.382 * start + 0.618 * step.end]),
         )
         rounding = _ROUNDING * _EPS * (abs(step.y) + sizes.sum(axis=1))
-        error = rounding + np.minimum(0.1 * sizes[:, -1], allowed) * (
-            sizes.shape[1] > 2
-        )
+        # A parabola, such as the least bounce of a ball, has no error but rounding.
+        error = rounding + np.minimum(0.1 * sizes[:, 2:].sum(axis=1), allowed)
+        if self.change is None:
+            error += 0.01 * allowed
         first, inside = step.states(times).T
         noise = residual + self._effect(times.item(1), inside, error)
         value = guards(times[:1]).item(1)
@@ -220,17 +229,18 @@ class Event:
         self._arrived_from = self.sign * (change.occurs and self.change is not None)
         self.sign = change.sign
 
-    def falls_back(self, step: Step, change: _Change) -> bool:
-        """Tell whether it passes its zero because a rebound was too small to resolve.
+    def _heading(self, step: Step) -> float:
+        """Return the sign of its rate at the start of a step, if that shows."""
+        elapsed = step.h * _AHEAD
+        slope = differentiate(numpy_ops, step.gamma, np.zeros(1)) / step.h
+        values = self._values(step.t + elapsed, step.y[:, None] + slope * elapsed)
+        noise = self._effect(step.t, step.y, _ROUNDING * _EPS * abs(step.y))
+        changes = values - values[0]
+        return np.sign(changes[(abs(changes) > noise + self._residual).argmax()])
 
-        That is so if its impulse has not left it heading for the side that it takes.
-        """
-        if change.sign * self._arrived_from >= 0 or change.t == step.t:
-            return False
-        times, start = np.array([step.t, change.t]), np.zeros(1)
-        slope = differentiate(numpy_ops, step.gamma, start) / step.h
-        states = step.y[:, None] + np.outer(slope, times - step.t)
-        return not change.sign * np.diff(self._values(times, states)).item() > 0
+    def falls_through(self, step: Step, change: _Change) -> bool:
+        """Tell whether it passes its zero because a rebound was too small to see."""
+        return change.sign * self._arrived_from < 0 and change.t > step.t
 
 
 def _resolution(step: Step) -> float:
@@ -251,17 +261,22 @@ def events_in(
 
     Those within `rounding` of it occur with it.
     """
-    found = [(event, list(event.changes(step, allowed))) for event in events]
-    end = min(
-        (changes[-1].t for event, changes in found if changes and event.halts(changes)),
-        default=math.inf,
-    )
-    halt = Halt(end, [])
-    for event, changes in found:
-        for change in changes:
+    end = math.inf
+    found: dict[Event, list[_Change]] = {event: [] for event in events}
+    # Those that may end the step come first, and spare the others the rest of it.
+    for event in sorted(events, key=lambda x: not x.may_halt):
+        for change in event.changes(step, allowed):
             if change.t > end + rounding:
                 break
-            if event.falls_back(step, change):
+            found[event].append(change)
+        if found[event] and event.halts(found[event]):
+            end = min(end, found[event][-1].t)
+    halt = Halt(end, [])
+    for event in events:
+        for change in found[event]:
+            if change.t > end + rounding:
+                break
+            if event.falls_through(step, change):
                 raise StepFailure(step.t, Cause.PILE_UP)
             if change.occurs and change.t >= end - rounding:
                 halt.events.append(event)

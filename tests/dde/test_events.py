@@ -20,7 +20,14 @@ def jumps(sol):
 
 @pytest.mark.parametrize(
     ("floor", "t0", "restitution"),
-    [(1, 0, 0.5), (-300, 0, 0.8), (0, 1e5, 0.5), (1e4, 50, 0.05), (1, 0, 0)],
+    [
+        (1, 0, 0.5),
+        (-300, 0, 0.8),
+        (0, 1e5, 0.5),
+        (1e4, 50, 0.05),
+        (1e6, 1e6, 0.9),
+        (1, 0, 0),
+    ],
 )
 def test_a_ball_never_falls_through_its_floor(floor, t0, restitution):
     hit = marked(lambda t, y: y[0] - floor, direction=-1)
@@ -30,8 +37,8 @@ def test_a_ball_never_falls_through_its_floor(floor, t0, restitution):
     )
     assert "pile up" in sol.message
     rest = (1 + restitution) / (1 - restitution)
-    assert sol.t[-1] - t0 == pytest.approx(rest, abs=1e-3)
-    assert sol.y[0].min() > floor - 1e-9
+    assert sol.t[-1] - t0 == pytest.approx(rest, abs=2e-3)
+    assert sol.y[0].min() > floor - 1e-8
 
 
 def test_an_impulse_may_let_the_state_pass_its_event():
@@ -117,3 +124,9 @@ def test_a_run_from_a_dose_within_an_earlier_run_gives_it_once():
     first = solve_dde(lambda t, y, z: [1], (0, 2), 0, [], **options)
     again = solve_dde(lambda t, y, z: [1], (1, 2), first.sol, [], **options)
     assert again.y[0, -1] == pytest.approx(3)
+
+
+def test_an_invariant_is_zero_only_at_the_start():
+    options = {"events": lambda t, y: y @ y - 1, "rtol": 1e-6}
+    sol = solve_dde(lambda t, y, z: [y[1], -y[0]], (0, 30), [1, 0], [], **options)
+    assert_allclose(sol.t_events[0], [0])

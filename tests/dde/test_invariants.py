@@ -179,6 +179,7 @@ PULSES = {
 LATE = {
     "constant": [30.0],
     "many": np.linspace(20, 70, 23).tolist(),
+    "many variable": [lambda t, y, d=d: d + t / 4 for d in np.linspace(9, 60, 66)],
     "growing": [lambda t, y: 10 + t / 2],
     "swinging": [lambda t, y: 30 + 8 * np.sin(t / 4)],
     "by state": [lambda t, y: 30 + y[0]],

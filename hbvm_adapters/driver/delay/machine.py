@@ -292,10 +292,13 @@ class DelayMachine(Machine):
     ) -> tuple[State, Steps | None]:
         size = self._problem.past.record.gamma[0].size
         most_steps = min(most_steps, _MOST_ROWS, _MOST_NUMBERS // size + 1)
+        if self._problem.model.calls_history and self._problem.impulses.events:
+            # An event function may change a history that no trace watches.
+            most_steps = 1
         return super().run(settings, limits, state, most_steps)
 
     def _calling(self, function: Callable, outputs: int) -> Callback:
-        if (name := function.__name__) not in self._callbacks:
+        if (name := f"{function.__name__} {outputs}") not in self._callbacks:
             self._callbacks[name] = Callback(function, len(self._problem.y0), outputs)
         return self._callbacks[name]
 
@@ -308,7 +311,9 @@ class DelayMachine(Machine):
         _, n, width = past.record.gamma.shape
         read_times = jump = kernel
         if variable := tables.rises is not None:
-            read_times = model.read_times or self._calling(problem.read_times, WATCHED)
+            read_times = model.read_times or self._calling(
+                problem.read_times, len(tables.rises)
+            )
         if tables.notes[Note.MAY_JUMP]:
             jump = self._calling(problem.jump, n)
         delayed = _Delayed(

@@ -22,7 +22,7 @@ from .lookup import SHORT, Band, effective_delay
 from .past import Slot, floored
 from .scales import dip, scaled_atol
 
-WATCHED = 64
+WATCHED = 1024
 """The most variable delays whose breakpoints are located."""
 
 # A defect this far above the tolerance at an output time is something that the step's
@@ -343,7 +343,8 @@ class DelayEquation(Equation):
             start = ops.scalars(when[:1])[0]
             high = ops.largest(xp.where(when < inf, when, -inf))
             low = -ops.largest(xp.where(when < inf, -when, -inf))
-            notes[Note.NEEDED] = ops.minimum(notes[Note.NEEDED], low)
+            needed = ops.select(verdict.converged, low, inf)
+            notes[Note.NEEDED] = ops.minimum(notes[Note.NEEDED], needed)
             self._search_history()
 
             def bounds() -> tuple[Scalar, Scalar]:

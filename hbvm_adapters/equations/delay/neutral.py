@@ -31,7 +31,7 @@ def _neutral_reads(problem: "DelayProblem", times: Array, states: Array) -> Arra
     t, y = times.item(0), states[:, 0]
     problem.past.renew()
     problem.inputs(Span(t, 0.0, t, 1.0, y, t, t), times - t, states, 0 * y[:, None])
-    return problem.read_times(times, states)[: len(rises)][rises == 0]
+    return problem.read_times(times, states)[rises == 0]
 
 
 def reads_present(problem: "DelayProblem", t: float, y: Array) -> bool:

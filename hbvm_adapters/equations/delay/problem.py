@@ -205,7 +205,8 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
             self.add_points(times[times <= self.t0], 0)
         # Only those of impulses split fixed steps.
         if ending.fixed or not self.options.fixed_step:
-            self.add_points(*ending.breakpoints.T)
+            points = ending.breakpoints
+            self.add_points(*points[points[:, 0] >= self.t0 - self._reach].T)
 
     def passed_points(self) -> Array:
         """Return the time, order and length of each point that matters, in rows."""
@@ -259,8 +260,8 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
 
     def read_times(self, times: Array, states: Array) -> Array:
         """Return the times that the watched delays read, NaN where they have none."""
-        model = self.model
-        found = np.full((WATCHED, len(times)), math.nan)
+        model, count = self.model, np.size(self.tables.rises)
+        found = np.full((count, len(times)), math.nan)
         # The slopes meet any error in their turn.
         with contextlib.suppress(Exception):
             if model.read_times is not None:
@@ -268,7 +269,7 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
             else:
                 rows = model.function.read_times(times, states)
             assert rows is not None
-            found[: len(rows)] = rows[:WATCHED]
+            found[: len(rows)] = rows[:count]
         return found
 
     def _read_times(self, times: Array, states: Array) -> Callable[[int], Array]:
