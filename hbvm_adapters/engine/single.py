@@ -276,10 +276,8 @@ def _error(
         return estimate(_MARGIN * passed_on(ops, noise, scale))
 
     # Unlike the error of a smooth solution, noise is not below the last coefficients.
-    first, last = (
-        estimate(None),
-        ops.total(coefficients[:, max(degree - 2, 0) : degree]),
-    )
+    first = estimate(None)
+    last = ops.total(coefficients[:, max(degree - 2, 0) : degree])
     flat = ops.largest(first - 0.5 * reach(degree) * last - 8 * eps * scale) > 0
     error = ops.branch(flat, second_look, lambda: first)
     return xp.maximum(error, 0.5 * eps * ops.total(coefficients))
@@ -305,9 +303,9 @@ def _verdict(
     error = select(usable | shortest, error, inf)
     # A step that has shrunk to nothing, unlike one that was of no length by choice.
     vanished = (h == 0) & (old.h != 0) & (abs(ops.constant(old.h, t0)) < 1e3 * spacing)
-    ending = select(vanished | (shortest & ops.negate(exact)), Ending.TOO_SMALL, 0.0)
+    stuck = vanished | (shortest & ops.negate(exact))
+    ending = select(stuck, Ending.TOO_SMALL, Ending.SUCCESS)
     ending = select(solved, ending, Ending.DIVERGED)
-    ending = select(
-        finite & (estimated | ops.negate(shortest)), ending, Ending.NOT_FINITE
-    )
+    finite = finite & (estimated | ops.negate(shortest))
+    ending = select(finite, ending, Ending.NOT_FINITE)
     return error, ending, ops.negate(solved | shortest)

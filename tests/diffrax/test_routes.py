@@ -4,6 +4,7 @@ import logging
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import diffrax
 import jax
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hbvm_adapters.backends.native import machine
 from hbvm_adapters.diffrax import HBVM
+from hbvm_adapters.hosts.diffrax.state import packed
 
 from .helpers import Hidden, kepler, solve
 
@@ -52,6 +54,20 @@ def test_xla_takes_the_steps_if_there_is_no_llvm(monkeypatch):
 
     monkeypatch.setattr(machine, "processor", refuse)
     assert not is_native(lambda t, y, a: -y, np.ones(2))
+
+
+def test_machine_code_reads_nothing_outside_its_arrays():
+    term, y = diffrax.ODETerm(lambda t, y, a: -y), jnp.ones(3)
+    state = SIMPLE.init(term, 0.0, 0.5, y, None)
+    with pytest.raises(ValueError, match="`solver_state`"):
+        SIMPLE.step(term, 0.0, 0.5, jnp.ones(40), None, state, False)
+    with pytest.raises(ValueError, match="`made_jump`"):
+        SIMPLE.step(term, 0.0, 0.5, y, None, state, np.zeros(0, bool))
+    y, _, _, state, _ = SIMPLE.step(term, 0.0, 0.5, y, None, state, False)
+    memory = state.memory
+    wild = memory.partition._replace(source=jnp.array([2**31 - 1, -(2**31), 3]))
+    state = replace(state, vector=packed(memory._replace(partition=wild)))
+    assert_allclose(SIMPLE.step(term, 0.5, 1.0, y, None, state, False)[0], np.exp(-1))
 
 
 def mixture(t, y, args):

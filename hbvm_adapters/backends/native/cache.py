@@ -53,7 +53,7 @@ def library(
 def _source_digest() -> str | None:
     """Digest the packages that code is made from; None if there are no files."""
     root, digest = Path(__file__).parents[2], hashlib.sha256()
-    packages = ("backends", "engine", "equations", "driver")
+    packages = ("backends", "engine", "equations", "driver", "hosts/diffrax")
     paths = sorted(path for name in packages for path in (root / name).rglob("*.py"))
     try:
         for path in paths:

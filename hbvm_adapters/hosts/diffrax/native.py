@@ -23,6 +23,7 @@ from ...engine.attempt import LARGE_SYSTEM
 from ...engine.differences import differences, increments
 from ...engine.equation import Equation, Field, Linearization, Point, frozen
 from ...engine.iterations import Factorization
+from ...engine.partition import Partition
 from ...engine.single import Plan, Step
 from ...engine.span import Span
 from . import slope
@@ -41,11 +42,12 @@ _handlers: dict[str, Handler] = {}
 class Target(NamedTuple):
     """A handler that XLA knows by `name`.
 
-    Its operands are the leaves of a `Step`, the arrays that the field reads, and the
-    `constants` of its kernel.
+    Its operands, of these `sizes`, are the leaves of a `Step`, the arrays that the
+    field reads, and the `constants` of its kernel.
     """
 
     name: str
+    sizes: list[int]
     constants: np.ndarray
 
 
@@ -92,15 +94,18 @@ def _described(plan: Plan, large: bool) -> str:
 @lru_cache(maxsize=64)
 def _program(plan: Plan, large: bool, processor: machine.Processor) -> Program:
     def take(ops: Any, step: Step, given: _Given) -> Step:
+        # The state comes from the user, and no index in it may point outside an array.
+        source, gain = step.memory.partition
+        inside = (source >= 0) & (source <= ops.largest(ops.index(step.y)))
+        partition = Partition(ops.integers(ops.xp.where(inside, source, 0.0)), gain)
+        step = step._replace(memory=step.memory._replace(partition=partition))
         return single.take(ops, plan, _Translated(ops, step, given), step, given.room)
 
     def example(n: int) -> tuple[Step, _Given]:
         memory = single.blank_memory(n, plan.method.s)
         return Step(0.0, 0.0, False, memory, np.zeros(n)), _given(plan, large, None, n)
 
-    # The cache watches the engine's source, but not this file's.
-    source = __loader__.get_data(__file__)  # type: ignore[name-defined]
-    return Program(take, example, repr((_described(plan, large), source)))
+    return Program(take, example, _described(plan, large))
 
 
 def target(plan: Plan, field: slope.Program) -> Target | None:
@@ -142,15 +147,20 @@ def _target(plan: Plan, field: slope.Program, n: int) -> Target:
     large = plan.iteration == "auto" and n > LARGE_SYSTEM
     identity = _described(plan, large), machine.processor(), structure, sizes
     name = "hbvm_step_" + hashlib.sha256(repr(identity).encode()).hexdigest()
+    step, sizes = [1, 1, 1, length(n, plan.method.s), n], [*sizes, len(own)]
     if name not in _handlers:
-        handler = _handlers[name] = Handler(
+        handler = Handler(
             _program(plan, large, machine.processor()),
             n,
             trees.leaves(_given(plan, large, Kernel(code, numbers), n)),
-            [1, 1, 1, length(n, plan.method.s), n],
-            [*sizes, len(own)],
+            step,
+            sizes,
         )
         pointer = jax.ffi.pycapsule(ctypes.c_void_p(handler.address))
-        jax.ffi.register_ffi_target(name, pointer, platform="cpu")
+        try:
+            jax.ffi.register_ffi_target(name, pointer, platform="cpu")
+        except jax.errors.JaxRuntimeError as error:
+            raise NoRule(f"a handler that it refuses ({error})") from error
+        _handlers[name] = handler
         jax.ffi.register_ffi_target_as_batch_partitionable(name)
-    return Target(name, own)
+    return Target(name, step + sizes, own)

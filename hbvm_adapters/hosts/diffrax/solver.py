@@ -1,6 +1,7 @@
 """HBVM as one of diffrax's solvers."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import diffrax
@@ -19,7 +20,7 @@ from .flat import Layout
 from .interpolation import StepInterpolation
 from .jacobian import feasible
 from .slope import trace
-from .state import State
+from .state import State, length
 from .step import TermEquation, advance, first_state
 from .terms import control
 
@@ -177,6 +178,10 @@ class HBVM(
         # A state from a solver with k and s given may have the higher degree.
         given = solver_state.s == self.s and not self.refine
         plan = self._plan(layout, self.s if given else self._degree(layout.dtype))
+        vector, size = solver_state.vector, length(layout.size, plan.method.s)
+        if (solver_state.s, vector.shape) != (plan.method.s, (size,)):
+            raise ValueError("`solver_state` is from another solver, or another shape.")
+        solver_state = replace(solver_state, vector=vector.astype(layout.dtype))
         equation = _equation(terms, layout, t0, t1, y0, args)
         if plan.iteration == "auto" and equation.slope.program.couples_members:
             # The fallback would take each member apart from the rest.

@@ -118,7 +118,9 @@ def _natively(
     step = [equation.t0, equation.t1, made_jump, old, equation.y]
     numbers = [*equation.slope.arrays, *equation.control, target.constants]
     operands = [_doubles(x) for x in (*step, *numbers)]
-    size = sum(x.size for x in operands[: len(step)])
+    if [x.size for x in operands] != target.sizes:
+        raise ValueError("`t0`, `t1` and `made_jump` must be scalars.")
+    size = sum(target.sizes[: len(step)])
     portable = partial(_portably, plan, equation.slope.program)
     result = primitive.call(target.name, portable, size, operands)
     return result[3 : 3 + len(old)], result[3 + len(old) :]
@@ -126,7 +128,7 @@ def _natively(
 
 def _doubles(x: Array) -> Array:
     parts = jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x
-    return parts.ravel().astype(float)
+    return parts.ravel().astype("float64")
 
 
 def _portably(plan: Plan, program: Program, *operands: Array) -> Array:
