@@ -258,7 +258,7 @@ def translated(function, known_constants=True):
 
     def as_input(array):
         def references(count):
-            start, _ = builder.table(np.asarray(array))
+            start = builder.table(np.asarray(array)).start
             return -np.arange(start, start + count)
 
         return references

@@ -48,7 +48,7 @@ class Simplifier(Builder):
 
     def inputs(self, shape: tuple[int, ...]) -> np.ndarray:
         """Add numbers that are filled in at run time, and return their references."""
-        start, length = self.table(np.zeros(shape))
+        start, length, *_ = self.table(np.zeros(shape))
         return -np.arange(start, start + length).reshape(shape)
 
     def stored(self, values: np.ndarray) -> Table:
@@ -61,7 +61,7 @@ class Simplifier(Builder):
         """Return the references of known numbers."""
         distinct = _unbroadcast(values)
         if distinct.size > LARGEST_UNROLLED:
-            start, length = self.stored(distinct)
+            start, length, *_ = self.stored(distinct)
             refs: Any = -np.arange(start, start + length)
         else:
             refs = np.array([self._constant(x) for x in distinct.flat], np.int64)
