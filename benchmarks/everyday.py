@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.integrate import odeint, solve_ivp
 
+import hbvm_adapters
 from hbvm_adapters import HBVM
 from tests.compiler.scripts import SCRIPTS
 
@@ -20,7 +21,7 @@ def _seconds(run, budget=0.1):
     return timed(lambda: run() is None, budget)[1]
 
 
-def _with_odeint(script):
+def _with_odeint(script, odeint):
     """Return the same call to `odeint`, or None if it has no such call."""
     options = dict(script.options)
     if np.iscomplexobj(script.y0) or options.keys() & {"events", "vectorized"}:
@@ -42,7 +43,7 @@ def _summary(name, ratios):
 
 
 def scripts(out):
-    own, rk45, lsoda, plain, first = {}, [], [], [], []
+    own, rk45, lsoda, dropped_in, plain, first = {}, [], [], [], [], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for name, script in SCRIPTS.items():
@@ -54,13 +55,16 @@ def scripts(out):
             own[name], first[-1] = theirs / ours, first[-1] - ours
             if script.method == "RK45":
                 rk45.append(own[name])
-            if (call := _with_odeint(script)) is not None:
-                lsoda.append(_seconds(call) / ours)
+            if (call := _with_odeint(script, odeint)) is not None:
+                lsoda.append((seconds := _seconds(call)) / ours)
+                call = _with_odeint(script, hbvm_adapters.odeint)
+                dropped_in.append(seconds / _seconds(call))
             slow = partial(script.solve, method=HBVM, jit=False)
             plain.append(theirs / timed(lambda run=slow: run().success, 0.05)[1])
     _summary("against its own method", list(own.values()))
     _summary("where that is RK45", rk45)
     _summary("against odeint", lsoda)
+    _summary("our odeint against SciPy's", dropped_in)
     _summary("jit=False, own method", plain)
     print(f"  a first call takes {1e3 * np.median(first):.0f} ms more, as a median")
     for name in sorted(own, key=own.get)[:8]:

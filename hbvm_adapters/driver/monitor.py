@@ -100,8 +100,8 @@ class Monitor:
             )
         if span > 0.8 * self._steps * supervisor.max_step:
             return "a larger `max_step` saves steps, since it limits most of them"
-        if model.every_step:
-            return "`jit=True` drops the function's side effects, and their cost"
+        if model.every_step and (model.traced.has_only_effects or model.exact):
+            return "`jit=True` drops side effects, and so need not confirm every step"
         if options.conserve:
             return "`conserve=False` solves only to the tolerance"
         if options.fixed_step:

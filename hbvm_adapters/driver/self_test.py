@@ -39,7 +39,7 @@ def self_test(settings: Settings, make_machine: Callable) -> None:
     y0, tolerance = np.array([0.6, 0.8]), np.full(2, _TOLERANCE)
     switched = settings.time_switches or settings.state_switches
     fun = _spring_with_switches if switched else _spring
-    model = Model(Function(fun, y0.dtype, False), "auto", 2, [()])
+    model = Model(Function(fun, y0.dtype, False), "auto", 2)
     if switched and model.switches is None:
         # This Python is too new to be traced, and JAX has made the user's model.
         return

@@ -34,8 +34,8 @@ _OFF_SURFACE = 1e-9
 class _Points(NamedTuple):
     """Points on the solution in order of time, and the model's slopes there.
 
-    Those of step i are ``starts[i]:starts[i + 1]``. `allowed` is infinite where the
-    model declines.
+    Those of step i are ``starts[i]:starts[i + 1]``. The model declines those that
+    are not `known`.
     """
 
     starts: list[int]
@@ -43,7 +43,7 @@ class _Points(NamedTuple):
     lengths: Array
     states: Array
     slopes: Array
-    allowed: Array
+    known: Array
 
 
 class Confirmation:
@@ -78,7 +78,7 @@ class Confirmation:
         if model.traced is None or not (stepwise or model.unchanged()):
             return True
         with model.quiet():
-            self._points = self._choose(steps, nodes)
+            self._predict(*self._choose(steps, nodes))
             if not model.every_step:
                 return self._agrees(slice(None))
         self.pending = stepwise
@@ -96,14 +96,14 @@ class Confirmation:
 
         self._traced, self._sides, self._taken = self._model.traced, None, 0
         kernel, self._unwatched = self._traced.kernel, False
-        self._precision = "single" if kernel and kernel.code.single else "double"
-        if kernel is not None and (kernel.graph.effects or not kernel.code.smooth):
+        self._precision = "single" if kernel.code.single else "double"
+        if kernel.graph.effects or not kernel.code.smooth:
             try:
                 self._sides = sides_kernel(kernel)
             except (TooLarge, Unavailable):
                 self._unwatched = True
 
-    def _choose(self, steps: Steps, nodes: Array) -> _Points:
+    def _choose(self, steps: Steps, nodes: Array) -> tuple:
         if first := self._traced is not self._model.traced:
             self._begin()
         count, y = len(steps.h), np.asarray(steps.y)
@@ -130,7 +130,7 @@ class Confirmation:
             signs = _pattern(len(states))[:, :1] * (-1) ** np.arange(len(rows))
             states = states + _OFF_SURFACE * size * signs
         starts = rows.searchsorted(np.arange(count + 1)).tolist()
-        return self._predicted(starts, times, abs(h[rows]), states)
+        return starts, times, abs(h[rows]), states
 
     def _times(self, start: Array, end: Array, c: Array) -> Array:
         """Stay inside each step, as its stages do, on its own side of any jump."""
@@ -149,17 +149,21 @@ class Confirmation:
         self._taken = taken[:, -1:]
         return np.flatnonzero(grows)
 
-    def _predicted(
-        self, starts: list[int], times: Array, lengths: Array, states: Array
-    ) -> _Points:
-        slopes, known = self._model_slopes(times, states)
-        change = lengths * abs(slopes)
-        size = abs(states) + change
+    def _predict(
+        self, starts: list[int], times: Array, h: Array, states: Array
+    ) -> None:
+        found = self._model_slopes(times, states)
+        self._points = _Points(starts, times, h, states, *found)
+        self._allowed: Array = None
+
+    def _allowance(self, points: _Points) -> Array:
+        """Return by how much the slopes may differ."""
+        change = points.lengths * abs(points.slopes)
+        size = abs(points.states) + change
         # What is zero by symmetry may carry the rounding of the other components.
         floor = np.minimum(1e3 * _EPS * np.fmax.reduce(size), 1e-3 * self._atol)
         allowed = _RELATIVE[self._precision] * change + 8 * _EPS * size + floor
-        allowed = np.where(known, np.where(size < np.inf, allowed / lengths, 0), np.inf)
-        return _Points(starts, times, lengths, states, slopes, allowed)
+        return np.where(size < np.inf, allowed / points.lengths, 0)
 
     def _model_slopes(self, times: Array, states: Array) -> tuple[Array, Array]:
         """Return the model's slopes, and for which columns it has any."""
@@ -184,27 +188,27 @@ class Confirmation:
                 raise
             model.drop(f"It raises {error!r} where its machine code does not.")
             return False
-        if not self._differences(points, part, truth):
+        if not self._differences(part, truth):
             self._on_probation = False
             return True
         self._replace_model(part, truth)
         return False
 
-    def _differences(self, points: _Points, part: slice, truth: Array) -> list[int]:
+    def _differences(self, part: slice, truth: Array) -> list[int]:
         """Return the columns of `truth` that the model does not explain."""
-        slopes, allowed = points.slopes[:, part], points.allowed[:, part]
-        if slopes.tobytes() == truth.tobytes():
+        points, first = self._points, part.start or 0
+        if (slopes := points.slopes[:, part]).tobytes() == truth.tobytes():
             return []
         with self._model.quiet():
-            close = (abs(truth - slopes) <= allowed) | (allowed == np.inf)
-            doubtful = (~close.all(axis=0)).nonzero()[0].tolist()
-            first = part.start or 0
-            return [
-                j for j in doubtful if not self._nearby(points, first + j, truth[:, j])
-            ]
+            if self._allowed is None:
+                self._allowed = self._allowance(points)
+            close = (abs(truth - slopes) <= self._allowed[:, part]).all(axis=0)
+            doubtful = (points.known[part] > close).nonzero()[0].tolist()
+            return [j for j in doubtful if not self._nearby(first + j, truth[:, j])]
 
-    def _nearby(self, points: _Points, j: int, truth: Array) -> bool:
+    def _nearby(self, j: int, truth: Array) -> bool:
         """Tell whether `truth` lies among the model's slopes around a point."""
+        points = self._points
         t, y, distance = points.times[j], points.states[:, j], _NEARBY[self._precision]
         pattern = _pattern(len(y) + 1)
         pattern = np.hstack([pattern, -pattern, 0 * pattern[:, :1]])
@@ -212,24 +216,24 @@ class Confirmation:
         slopes, known = self._model_slopes(
             t + reach * pattern[-1], y[:, None] * (1 + distance * pattern[:-1])
         )
-        slopes, allowed = slopes[:, known], points.allowed[:, j]
+        slopes, allowed = slopes[:, known], self._allowed[:, j]
         low, high = np.fmin.reduce(slopes, axis=1), np.fmax.reduce(slopes, axis=1)
         within = (low - allowed <= truth) & (truth <= high + allowed)
         return bool((within | np.isnan(truth) & np.isnan(slopes).any(axis=1)).all())
 
     def _replace_model(self, part: slice, truth: Array) -> None:
         """Trace the function again, and if that does not help, do without a model."""
-        model, old, self.pending = self._model, self._points, False
-        points = _Points([], *(x[..., part] for x in old[1:]))
+        model, self.pending = self._model, False
         if not self._on_probation:
             # No second trace before a step has been confirmed.
             self._on_probation = True
             self._problem.retrace()
             if model.traced is None:
                 return
-            with model.quiet():
-                points = self._predicted(*points[:4])
-        if not (wrong := self._differences(points, slice(None), truth)):
+        with model.quiet():
+            self._predict([], *(x[..., part] for x in self._points[1:4]))
+        points, wrong = self._points, self._differences(slice(None), truth)
+        if not wrong:
             return
         j = wrong[0]
         text = (

@@ -1,7 +1,7 @@
 """Calling a user's function safely, for real and complex states."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -119,12 +119,13 @@ class Function:
         }
         return bool(self._special_errors or self._numpy_errors.keys() - {"under"})
 
-    def special_errors(self, silenced: bool = False) -> AbstractContextManager:
-        """Return the caller's `scipy.special.errstate`, or its opposite."""
-        if not (modes := self._special_errors):
-            return nullcontext()
-        return scipy.special.errstate(
-            **(dict.fromkeys(modes, "ignore") if silenced else modes)
+    def errstate(self, silenced: bool = False) -> AbstractContextManager:
+        """Return a context with the caller's errors raised, or with all `silenced`."""
+        modes: Any = {"all": "ignore"} if silenced else self._numpy_errors
+        if not (special := self._special_errors):
+            return np.errstate(**modes)
+        return _errstates(
+            modes, dict.fromkeys(special, "ignore") if silenced else special
         )
 
     def heeding(self, fun: Callable) -> Callable:
@@ -135,7 +136,7 @@ class Function:
             return fun
 
         def heeded(*arguments: Any) -> Any:
-            with np.errstate(**self._numpy_errors), self.special_errors():
+            with self.errstate():
                 return fun(*arguments)
 
         return heeded
@@ -171,3 +172,9 @@ class Function:
 
     def _one_column(self, t: float, *arrays: Array) -> Array:
         return np.ravel(self.fun(t, *(a[..., None] for a in arrays)))
+
+
+@contextmanager
+def _errstates(numpy: dict[str, Any], special: dict[str, str]) -> Iterator[None]:
+    with np.errstate(**numpy), scipy.special.errstate(**special):
+        yield

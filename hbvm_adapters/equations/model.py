@@ -5,8 +5,6 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
 from ..backends import Array
 from ..backends.native import machine
 from ..options import warn
@@ -33,8 +31,6 @@ class Model:
     jit : bool or "auto"
     n : int
         The size of the user's state.
-    shapes : list of tuple
-        The leading shapes of the function's arguments after t.
 
     Attributes
     ----------
@@ -54,10 +50,8 @@ class Model:
         Those of the last model. Steps end on them even if it has proved wrong.
     """
 
-    def __init__(
-        self, function: Function, jit: bool | str, n: int, shapes: list[tuple[int, ...]]
-    ) -> None:
-        self.function, self.jit, self._n, self._shapes = function, jit, n, shapes
+    def __init__(self, function: Function, jit: bool | str, n: int) -> None:
+        self.function, self.jit, self._n = function, jit, n
         self.name = function.name
         self.traced: Any = None
         self.kernel: Any = None
@@ -86,9 +80,9 @@ class Model:
             return
         self.traced, self.unchanged = traced, traced.unchanged
         self.exact, self.reason = traced.exact, traced.reason
-        self.function.context = getattr(traced, "context", None)
+        self.function.context = traced.context
         self.kernel = traced.kernel
-        self.switches = traced.kernel and Switching(traced.kernel)
+        self.switches = Switching(traced.kernel)
         self.heed_settings()
         logger.debug("%s", self.route)
 
@@ -96,7 +90,7 @@ class Model:
         from ..compiler import compile_function
 
         function = self.function
-        form = self._n, function.dtype, self._shapes, function.vectorized
+        form = self._n, function.dtype, [()], function.vectorized
         return compile_function(self.name, function.fun, *form, strict=self.jit is True)
 
     def drop(self, reason: str) -> None:
@@ -155,24 +149,23 @@ class Model:
         if self.traced is not None:
             self.every_step = not self.exact or (heeded and self.jit is not True)
 
-    @contextlib.contextmanager
-    def quiet(self) -> Iterator[None]:
+    def quiet(self) -> contextlib.AbstractContextManager:
         """Silence trial steps, which stray where the solution never goes."""
-        with np.errstate(all="ignore"), self.function.special_errors(silenced=True):
-            yield
+        return self.function.errstate(silenced=True)
 
     def count(self, evaluations: int) -> None:
         """Count evaluations of the machine code, unless they are not the function's."""
         if not self.every_step:
             self.function.count += evaluations
 
-    def slopes(self, times: Array, states: Array, *more: Array) -> Array:
+    def slopes(self, times: Array, states: Array) -> Array:
         """Do as `Function.slopes` does, by the model wherever that holds."""
-        if self.traced is not None:
-            rows = [x.view(float).reshape(len(times), -1).T for x in more]
-            inputs = np.concatenate([states, *rows]) if rows else states
-            found = (self.kernel or self.traced).slopes(times, inputs)
-            if found is not None:
-                self.count(len(times))
-                return found
-        return self.function.slopes(times, states, *more)
+        found = self.kernel and self.evaluate(self.kernel, times, states)
+        if found is None:
+            return self.function.slopes(times, states)
+        self.count(len(times))
+        return found
+
+    def evaluate(self, kernel: Any, times: Array, states: Array) -> Array | None:
+        """Call a kernel that was made from the function, unless it declines."""
+        return kernel.slopes(times, states)

@@ -5,7 +5,7 @@ import pytest
 from numpy.polynomial.legendre import legvander
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hbvm_adapters.backends import jax_ops, numpy_ops
+from hbvm_adapters.backends import numpy_ops
 from hbvm_adapters.backends.native.linalg import LU, Matrix
 from hbvm_adapters.backends.native.program import Program, WorkSpace
 
@@ -172,6 +172,8 @@ def solved(backend, shift, matrix, n, m):
     if backend == "jax":
         import jax
 
+        from hbvm_adapters.backends import jax_ops
+
         with jax.enable_x64(True):
             return algebra(jax_ops, shift, matrix, (None, None), b)
 
@@ -233,6 +235,8 @@ def test_a_singular_matrix_gives_no_finite_solution(backend, n):
 
 
 def test_jax_counts_exactly_in_single_precision():
+    from hbvm_adapters.backends import jax_ops
+
     def body(x):
         return x[0] + 1, x[1]
 

@@ -17,6 +17,7 @@ from hbvm_adapters import HBVM, ddeint, solve_dde
 from hbvm_adapters.compiler.graph.demand import demands
 from hbvm_adapters.compiler.graph.kernel import Code, Kernel
 from hbvm_adapters.compiler.graph.nodes import ONE, TIME
+from hbvm_adapters.equations.function import Function
 from hbvm_adapters.equations.model import Model
 
 from .. import models
@@ -123,8 +124,6 @@ def test_it_is_called_in_order_on_the_solution_and_never_ahead(name, options, sh
 
 
 def test_a_pure_function_is_seldom_called(monkeypatch):
-    from hbvm_adapters.equations.function import Function
-
     calls, slopes = [], Function.slopes
     monkeypatch.setattr(
         Function, "slopes", lambda self, t, y: calls.extend(t) or slopes(self, t, y)
@@ -142,12 +141,22 @@ def windowed(t, y):
     return [pulse(t - 50, y[1]) if 50 < t < 50.01 else 0.0, y[2], -np.sin(y[1])]
 
 
-def corrupt(monkeypatch, which):
-    """Change an operand of one operation it is late; say how many there are."""
-    trace, count = Model._trace, []
+def replace_model(monkeypatch, fun, change):
+    """Change the models of one function only, since the solver traces its own too."""
+    trace = Model._trace
 
-    def corrupted(model):
-        traced = copy.copy(trace(model))
+    def changed(model):
+        return change(trace(model)) if model.function.fun is fun else trace(model)
+
+    monkeypatch.setattr(Model, "_trace", changed)
+
+
+def corrupt(monkeypatch, fun, which):
+    """Change an operand of one operation in the window; say how many there are."""
+    count = []
+
+    def corrupted(traced):
+        traced = copy.copy(traced)
         graph = traced.kernel.graph
         graph = graph._replace(nodes=graph.needed(graph.outputs, graph.failure))
         needs, nodes = demands(graph), list(graph.nodes)
@@ -161,7 +170,7 @@ def corrupt(monkeypatch, which):
         traced.kernel = Kernel(code, traced.kernel.numbers)
         return traced
 
-    monkeypatch.setattr(Model, "_trace", corrupted)
+    replace_model(monkeypatch, fun, corrupted)
     return count
 
 
@@ -176,7 +185,7 @@ def test_no_corrupted_operation_reaches_the_result(effects):
     which, count = 0, [1]
     while which < count[0]:
         with pytest.MonkeyPatch.context() as patch:
-            count = corrupt(patch, which)
+            count = corrupt(patch, fun, which)
             sol = solve_ivp(fun, (0, 60), y0, HBVM)
         assert sol.y[0, -1] == pytest.approx(exact, rel=1e-9)
         which += 1
@@ -184,7 +193,7 @@ def test_no_corrupted_operation_reaches_the_result(effects):
 
 
 def test_a_corrupted_model_is_refused_by_jit_true(monkeypatch):
-    corrupt(monkeypatch, -1)
+    corrupt(monkeypatch, windowed, -1)
     with pytest.raises(ValueError, match="as written it gives"):
         solve_ivp(windowed, (0, 60), [0.0, 1.0, 0.0], HBVM, jit=True)
 
@@ -238,8 +247,8 @@ def test_a_side_counts_as_taken_only_where_it_shows(shape, fixed_step, monkeypat
 
     # The model is of another function, and claims to be exact.
     wrong = HBVM(inner(3.0), 0, [0.0, 1], 1)._model.traced
-    monkeypatch.setattr(Model, "_trace", lambda _: wrong)
-    sol = solve_ivp(inner(1.0), (0, 100), [0.0, 1], HBVM, fixed_step=fixed_step)
+    replace_model(monkeypatch, fun := inner(1.0), lambda _: wrong)
+    sol = solve_ivp(fun, (0, 100), [0.0, 1], HBVM, fixed_step=fixed_step)
     assert sol.y[0, -1] == pytest.approx(2)
 
 
@@ -298,11 +307,11 @@ def test_exceptions_come_through_and_the_run_can_go_on():
 
 def test_warnings_come_through():
     def fun(t, y):
-        if t > 5:
-            warnings.warn("it is late", stacklevel=1)
+        if 5 < t < 5.5:
+            warnings.warn("in the window", stacklevel=1)
         return -y
 
-    with pytest.warns(UserWarning, match="it is late"):
+    with pytest.warns(UserWarning, match="in the window"):
         solve_ivp(fun, (0, 9), [1.0], HBVM)
 
 

@@ -100,7 +100,7 @@ class DelayModel(Model):
         self._history: Any = None
         self._traced_lags: Lags | None = None
         self._trusts_history, self.calls_history = True, False
-        super().__init__(function, jit if n else False, n, [()])
+        super().__init__(function, jit if n else False, n)
         if self.jit and self.traced is None:
             self._history = self._trace_history(self._past.history)
 
@@ -244,13 +244,6 @@ class DelayModel(Model):
         found = kernel.slopes(times, states)
         self.raise_error()
         return None if header[Slot.DECLINED] else found
-
-    def slopes(self, times: Array, states: Array, *more: Array) -> Array:
-        found = self.kernel and self.evaluate(self.kernel, times, states)
-        if found is None:
-            return self.function.slopes(times, states)
-        self.count(len(times))
-        return found
 
     def raise_error(self) -> None:
         """Raise what the history has raised in a call from machine code."""

@@ -153,7 +153,7 @@ def odeint(
         function.check(times.item(0), state)
         jacobian = _jacobian(state, jac, bool(col_deriv), ml, mu)
         problem = OrdinaryProblem(
-            Model(function, options.jit, len(state), [()]), jacobian, options.atol
+            Model(function, options.jit, len(state)), jacobian, options.atol
         )
         supervisor = Supervisor(problem, options, times.item(0), real_view(state))
         output.fill(supervisor, _stops(times, tcrit))

@@ -158,5 +158,5 @@ class HBVM(SteppedSolver, metaclass=_Public):
         jacobian = JacobianSource(self.y, jac, jac_sparsity)
         if self.n:
             function.check(self.t, self.y)
-        model = Model(function, options.jit if self.n else False, self.n, [()])
+        model = Model(function, options.jit if self.n else False, self.n)
         self._start(OrdinaryProblem(model, jacobian, options.atol), options)
