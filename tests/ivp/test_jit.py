@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -431,3 +432,14 @@ def test_the_dense_output_of_an_earlier_run_is_compiled(options):
     )
     sol = solve_ivp(lambda t, y: [first.sol(t)[0]], (0, 30), [0], HBVM, jit=True)
     assert abs(sol.y[0] - np.sin(sol.t)).max() < 1e-12
+
+
+def test_dropping_steps_keeps_the_compensated_time():
+    solver = HBVM(spring, 0, [1.0, 0], 1e3, fixed_step=0.1)
+    for count in range(1, 60):
+        solver.step()
+        # Every other step is taken again, after the one that was computed ahead.
+        solver.t_bound += count % 2
+        start = solver._steps.step(solver._taken - 1)
+        exact = (count - 1) * Fraction(0.1)
+        assert abs(Fraction(start.t) + Fraction(start.t_low) - exact) < 1e-25
