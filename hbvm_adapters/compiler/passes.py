@@ -109,7 +109,7 @@ class Passes:
                 if not self._merges_objects:
                     raise
                 self._merges_objects = False
-            except (Refusal, Raised):
+            except (Refusal, Raised, TooLong):
                 if not (trace.outside.has_new_writes and remaining):
                     raise
             reason = trace.reason

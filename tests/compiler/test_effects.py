@@ -138,7 +138,8 @@ def noisy():  # noqa: C901
     """Return effects that the tracer cannot follow, on objects of their own."""
     box = SimpleNamespace(
         rows=[], table={}, calls=collections.Counter(), n=0, trace=np.zeros((999, 4)),
-        times=np.zeros(0), seen=set(), ticks=itertools.count(), text="", peak=0.0,
+        times=np.zeros(0), long=np.zeros((10**5, 4)),
+        seen=set(), ticks=itertools.count(), text="", peak=0.0,
         lock=threading.Lock(), queue=queue.Queue(), bar=tqdm(file=io.StringIO()),
     )  # fmt: skip
     log = logging.getLogger("model")
@@ -154,7 +155,8 @@ def noisy():  # noqa: C901
             box.n += 1
 
     def fills(t, y):
-        box.trace[box.n] = y
+        box.trace[box.n] = box.long[int(100 * t)] = y
+        np.testing.assert_array_less(y, 9)
         box.n += 1
         box.times = np.append(box.times, t)
         box.peak = max(box.peak, *y)

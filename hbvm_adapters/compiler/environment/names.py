@@ -105,7 +105,8 @@ def is_random(value: Any) -> bool:
 
 def has_effects(value: Any) -> bool:
     """Tell whether this is for output, or for other dealings with the world."""
-    return value is print or value is input or package_of(value) in _EFFECTS
+    is_output = package_of(value) in _EFFECTS and "widgets" not in module_of(value)
+    return is_output or value is print or value is input
 
 
 def is_inert(value: Any) -> bool:

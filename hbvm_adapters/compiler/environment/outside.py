@@ -35,6 +35,8 @@ from .reads import GETTERS, PLAIN, Log
 
 # To watch some entries of an array takes as long as to watch this many in a row.
 _FEW = 1024
+# One that is longer than this is a log, of which no entry is known.
+_LONGEST_WORK_ARRAY = 1_000_000
 
 
 class Outside:
@@ -119,7 +121,8 @@ class Outside:
         mask = self.written.get(target.origin)
         if mask is None:
             real = self._sequences[target.origin]
-            mask = np.zeros(len(real) if type(real) is list else real.size, bool)
+            size = len(real) if type(real) is list else real.size
+            mask = np.full(size, size > _LONGEST_WORK_ARRAY)
         if mask is not True:
             self._note(target.origin, mask, not mask[where].all())
             mask[where] = True

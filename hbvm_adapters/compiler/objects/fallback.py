@@ -58,6 +58,7 @@ _READING = {
     "__getitem__", "__iter__", "__len__", "all_items", "column", "numbers_of",
 }  # fmt: skip
 _WRITING = {"setattr", "delattr", "setitem", "delitem"}
+_IN_PLACE = "put", "place", "copyto", "fill", "partition", "resize", "set", "at"
 # These write, read the clock, or look at a frame, which would be the interpreter's.
 _NEVER = (
     "save", "seterr", "set_print", "tofile", "dump", "now_", "utcnow", "today", "eval_",
@@ -188,7 +189,9 @@ class _Operation:
         if f"{self.name}_".startswith(_NEVER) or self.name in _READING:
             return None
         if self.package in NUMERICAL:
-            return first if self.is_statement else None
+            return (
+                first if self.is_statement and self.name.startswith(_IN_PLACE) else None
+            )
         return first if self.is_method and type(first) is not Array else None
 
     def looks_in_a_cache(self) -> bool:

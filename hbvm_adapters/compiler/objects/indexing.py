@@ -23,7 +23,7 @@ from ..arithmetic.traced import (
 from ..arithmetic.ufuncs import really
 from ..environment.names import is_record
 from ..graph.nodes import ZERO, TooLarge
-from ..refusals import Memory, Raised, Refusal
+from ..refusals import Memory, Raised, Refusal, gap
 from ..trace import call, current
 from .fallback import ask, column, or_really, varies
 from .iteration import (
@@ -454,6 +454,8 @@ def _into_array(array: Array, index: Any, value: Any) -> None:
         (where, position), data = _candidates(array.where, parts), data_of(value)
         if np.ndim(position.ref) or len(shape_of(data)) >= where.ndim:
             raise Refusal("Traced arrays of indices cannot be assigned to.")
+        if len(where) > _MOST_CANDIDATES and array.buffer.origin is not None:
+            raise gap("It writes to a long array at an index that varies.")
         numbers = np.arange(len(where)).reshape(-1, *[1] * (where.ndim - 1))
         test = position.equals(lift(numbers).re)
     new = cast(data, array.dtype)
