@@ -36,6 +36,7 @@ from .trace import Split, Trace, active, current
 _PATIENCE = 25
 # Each pass but the last finds new writes, to objects that real calls may make anew.
 _MOST_PASSES = 8
+_CONTAINERS = "list", "bytes", "whole"
 
 
 class Passes:
@@ -78,9 +79,7 @@ class Passes:
             self._settled(calls_unknown=False)
         except Memory:
             written = self.trace.outside.written.items()
-            latches = (
-                x for (how, *_), x in written if how not in ("list", "bytes", "whole")
-            )
+            latches = (x for (how, *_), x in written if how not in _CONTAINERS)
             return Keeps.STATE if any(latches) else Keeps.CONTENTS
         except Stop:
             pass
@@ -92,11 +91,8 @@ class Passes:
         reason = ""
         for remaining in reversed(range(_MOST_PASSES)):
             trace = self.trace = Trace(self._signature.rows, self._strict, dispatch)
-            trace.merges_objects, trace.calls_unknown = (
-                self._merges_objects,
-                calls_unknown,
-            )
-            trace.declines = declines
+            trace.calls_unknown, trace.declines = calls_unknown, declines
+            trace.merges_objects = self._merges_objects
             trace.speculates = not (self._strict or self._signature.delayed)
             trace.budget *= self._patience
             trace.outside, trace.reason = Outside(self._function, written), reason

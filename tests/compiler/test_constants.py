@@ -8,6 +8,7 @@ import itertools
 import json
 import os
 import random
+import shutil
 import tempfile
 import threading
 import warnings
@@ -192,6 +193,8 @@ def test_no_call_is_made_on_a_branch_or_without_need(tmp_path):
     def rarely(t, y):
         if y[0] > 99:
             os.mkdir(folder)
+            shutil.copy(__file__, folder)
+            breakpoint()
         return y * scipy.stats.gamma(2).mean()
 
     def always(t, y):

@@ -156,7 +156,10 @@ def check(lines):
     return True
 
 
-@pytest.mark.parametrize("name", PROCESSORS)
+@pytest.mark.parametrize(
+    "name",
+    [x if x == "host" else pytest.param(x, marks=pytest.mark.slow) for x in PROCESSORS],
+)
 def test_generated_programs(name, monkeypatch):
     if name != "host":
         features = machine.processor().features.split(",")

@@ -145,7 +145,7 @@ def gathers_a_set(t, y):
     seen = set()
     for i in (0, 2, 2):
         seen.add(i)
-    return [y[i] if i in seen | {3} else t for i in range(4)]
+    return [y[i] if i in seen.union({3}) | {0} else t for i in range(4)]
 
 
 @exact

@@ -142,8 +142,7 @@ def _call_object(function: Any, args: tuple, options: dict) -> Any:
         return library.vectorized(function, args, options)
     if type(value) in (operator.itemgetter, operator.attrgetter):
         trace.outside.log.read("identity", value, watch=False)
-        kind, keys = value.__reduce__()  # type: ignore[union-attr]
-        return call(call(kind, *fresh(keys)), *args)
+        return call(call(type(value), *fresh(value.__reduce__()[1])), *args)
     if package_of(value) == "numba":
         return _call_numba(value, args, options)
     if is_inert(value):

@@ -25,13 +25,13 @@ _PUBLIC = [
 ]  # fmt: skip
 NUMERICAL = ("numpy", "scipy", "math", "cmath")
 _PACKAGES = {*NUMERICAL, "numba", "pandas", "sympy", "mpmath", *sys.stdlib_module_names}
-_RECORDS = ("pandas", "fractions", "decimal", "datetime", "typing")
+RECORDS = ("pandas", "fractions", "decimal", "datetime", "typing")
 # What these do is an effect, or pairs with one as a lock does, so it is never done.
 _EFFECTS = {
     "logging", "warnings", "py_warnings", "io", "csv", "pprint", "traceback", "thread",
     "threading", "queue", "multiprocessing", "concurrent", "asyncio", "socket",
     "subprocess", "sqlite3", "tkinter", "tqdm", "rich", "loguru", "matplotlib",
-    "IPython", "ipykernel",
+    "IPython", "ipykernel", "pdb", "sitebuiltins",
 }  # fmt: skip
 DESCRIPTORS = (MethodDescriptorType, WrapperDescriptorType)
 """The types of the methods of built-in classes."""
@@ -92,7 +92,7 @@ def public_name(function: Any) -> str:
 
 def is_jax(value: Any) -> bool:
     """Tell whether this is from JAX, or is a model of a library that builds on it."""
-    packages = {package_of(value), *map(package_of, type(value).__mro__)}
+    packages = {package_of(value), *map(package_of, type(value).__mro__[:-1])}
     return not packages.isdisjoint(("jax", "jaxlib", "equinox", "flax"))
 
 
@@ -106,7 +106,7 @@ def is_random(value: Any) -> bool:
 def has_effects(value: Any) -> bool:
     """Tell whether this is for output, or for other dealings with the world."""
     is_output = package_of(value) in _EFFECTS and "widgets" not in module_of(value)
-    return is_output or value is print or value is input
+    return is_output or any(value is x for x in (print, input, breakpoint))
 
 
 def is_inert(value: Any) -> bool:
@@ -120,4 +120,4 @@ def is_inert(value: Any) -> bool:
 def is_record(kind: type) -> bool:
     """Tell whether a class is one of tables, dates or exact numbers, which are data."""
     others = np.ndarray, np.recarray, np.void, np.record, GenericAlias, UnionType
-    return package_of(kind) in _RECORDS or kind in others
+    return package_of(kind) in RECORDS or kind in others

@@ -206,6 +206,10 @@ class Outside:
 
     def _new(self, value: Any) -> Any:
         kind = type(value)
+        if kind in (tuple, list, np.ndarray):
+            return _WRAPPERS[kind](self, value)
+        if kind is dict or kind is np.ufunc:
+            return Object(value) if kind is dict else value
         if is_jax(value) and not issubclass(kind, type | ModuleType):
             raise NeedsJax
         if (refusal := _obstacle(value)) is not None:
@@ -407,6 +411,6 @@ def _obstacle(value: Any) -> Refusal | None:
         return Impure("It uses the clock.")
     is_warning = issubclass(type(value), type) and issubclass(value, BaseException)
     if has_effects(value) and not is_warning:
-        what = "print" if value is print else package_of(value)
+        what = value.__name__ if package_of(value) == "builtins" else package_of(value)
         return gap(f"It has effects, through `{what}`.")
     return None

@@ -20,9 +20,11 @@ from ..arithmetic.traced import FLOAT, Traced, settled
 from ..environment.names import (
     DESCRIPTORS,
     NUMERICAL,
+    RECORDS,
     is_library,
     is_record,
     package_of,
+    public_name,
 )
 from ..environment.reads import Failure, Recall, outcome
 from ..graph.nodes import TooLarge
@@ -56,6 +58,7 @@ _READING = {
     "max", "mean", "min", "round", "squeeze", "sum", "timedelta", "to_dict", "to_list",
     "to_numpy", "tolist", "total_seconds", "values", "where", "__contains__",
     "__getitem__", "__iter__", "__len__", "all_items", "column", "numbers_of",
+    "difference", "intersection", "isdisjoint", "issubset", "issuperset", "union",
 }  # fmt: skip
 _WRITING = {"setattr", "delattr", "setitem", "delitem"}
 _IN_PLACE = "put", "place", "copyto", "fill", "partition", "resize", "set", "at"
@@ -168,8 +171,9 @@ class _Operation:
     def __init__(self, function: Any, args: tuple, options: dict) -> None:
         self.function, self.args, self.options = function, args, options
         named = function.value if type(function) is Object else function
-        self.name, self.package = getattr(named, "__name__", ""), package_of(named)
-        self.is_method = "." in getattr(named, "__qualname__", "") and bool(args)
+        path = str(getattr(named, "__qualname__", getattr(named, "__name__", "")))
+        self.name, self.package = path.rpartition(".")[2], package_of(named)
+        self.is_method = "." in path and bool(args)
         if type(function) is Method:
             owner, self.name, self.is_method = function.owner, function.name, True
             self.args = owner, *args
@@ -189,9 +193,8 @@ class _Operation:
         if f"{self.name}_".startswith(_NEVER) or self.name in _READING:
             return None
         if self.package in NUMERICAL:
-            return (
-                first if self.is_statement and self.name.startswith(_IN_PLACE) else None
-            )
+            writes = self.is_statement and self.name.startswith(_IN_PLACE)
+            return first if writes else None
         return first if self.is_method and type(first) is not Array else None
 
     def looks_in_a_cache(self) -> bool:
@@ -239,11 +242,7 @@ class _Operation:
             return self.left_out(gap(refusal))
         if self.name in _ON_ARRAYS and (result := self.converted(refusal)) is not None:
             return result
-        reads = (
-            self.package in ("builtins", "operator", "math") or self.name in _READING
-        )
-        reads = reads or type(self.function) is np.ufunc
-        if not reads or target or export.runs_code or "inplace" in self.options:
+        if target or export.runs_code or not self._only_reads():
             if not (trace.calls_unknown and trace.is_unconditional):
                 trace.decline()
                 trace.has_skipped |= trace.is_unconditional
@@ -257,6 +256,19 @@ class _Operation:
         trace.reads_tables |= bool(export.tables)
         result = self._checked(trace.outside.log.call(call))
         return trace.outside.result(result, export.tables)
+
+    def _only_reads(self) -> bool:
+        if type(self.function) is np.ufunc:
+            return bool(public_name(self.function))
+        if self.package in ("builtins", "operator", "math"):
+            return self.name != "call"
+        is_trusted = self.package in (
+            *NUMERICAL,
+            *RECORDS,
+            "collections",
+            "hbvm_adapters",
+        )
+        return is_trusted and self.name in _READING and "inplace" not in self.options
 
     def _checked(self, result: Any) -> Any:
         if type(result) is not Failure:
@@ -304,9 +316,8 @@ def column(table: Any, *rest: Any) -> np.ndarray | None:
         return None
     for key in rest:
         data = data.iloc[:, key] if by_position else data[key]
-    is_counted = data.index.dtype.kind == "i" and list(data.index) == [
-        *range(len(data))
-    ]
+    labels = data.index
+    is_counted = labels.dtype.kind == "i" and np.array_equal(labels, range(len(data)))
     return np.asarray(data) if data.ndim == 1 and (by_position or is_counted) else None
 
 
@@ -359,10 +370,9 @@ class _Export:
     def _object(self, value: Any) -> Callable[[list], Any]:
         outside, is_object = current().outside, type(value) is Object
         real = value.value if is_object else value.original
-        is_data = is_object and (is_record(type(real)) or _is_container(value))
-        self.runs_code |= not (
-            is_data or (is_object and package_of(real) == "builtins")
-        )
+        is_view = package_of(real) == "builtins" and hasattr(type(real), "__iter__")
+        is_data = is_view or is_record(type(real)) or _is_container(value)
+        self.runs_code |= not is_data
         if is_object and not value.watched:
             return lambda _: real
         if refusal := outside.written.get(("whole", id(real), None)):
@@ -396,9 +406,8 @@ def _instance(kind: Any, attributes: dict) -> Any:
 
 def _closure(value: Function) -> tuple:
     def build(namespace: dict, defaults: tuple, keywords: dict, *cells: Any) -> Any:
-        function = FunctionType(
-            code, namespace, None, defaults, (*map(CellType, cells),)
-        )
+        closure = tuple(map(CellType, cells))
+        function = FunctionType(code, namespace, None, defaults, closure)
         function.__kwdefaults__ = keywords
         return function
 
