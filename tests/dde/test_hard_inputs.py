@@ -204,3 +204,12 @@ def test_a_network_in_ddeint(both_ways):
 
     y = ddeint(model, lambda t: np.full(n, 1 + t if t < 0 else 2), [0, 1])
     assert_allclose(y[-1], exact, rtol=1e-7)
+
+
+def test_a_delay_that_chatters_on_a_jump_in_the_history():
+    lag = [lambda t, y: t + 1 - y[0]]
+    with pytest.warns(UserWarning, match="short steps"):
+        sol = solve_dde(
+            lambda t, y, z: -z[0], (0, 0.52), lambda t: np.sign(t + 1), lag, y0=0.5
+        )
+    assert sol.y[0, -1] == pytest.approx(0, abs=1e-3)

@@ -174,6 +174,7 @@ PULSES = {
         lambda t: max(1 - 200 * abs(t - 2.005), 0),
     ),
     "smooth": (lambda t: -2e4 * (t - 2) * _bump(t), [], lambda t: 0.0, _bump),
+    "bell in the history": (lambda t: 0.0, [], *[lambda t: _bump(t + 4.03)] * 2),
     "history": (lambda t: 0.0, [], *[lambda t: 1.0 * (-2.06 < t < -2)] * 2),
 }
 LATE = {
@@ -195,8 +196,10 @@ LATE = {
     st.sampled_from([1.0, 1j]),
 )
 def test_what_was_resolved_is_not_skipped_by_a_delay(pulse, delays, stop, jit, unit):
+    # Python takes too long over so many.
+    jit |= "many" in delays
     slope, impulses, past, shape = PULSES[pulse]
-    centre = -2.03 if pulse == "history" else 2.0
+    centre = -2.03 if "history" in pulse else 2.0
 
     def run(span, history):
         return solve_dde(
@@ -209,7 +212,7 @@ def test_what_was_resolved_is_not_skipped_by_a_delay(pulse, delays, stop, jit, u
             ],
             impulses=impulses,
             # Without a trace, the pulse itself has to be pointed out.
-            breakpoints=[] if jit else [-2.06, -2, 2, 2.005, 2.01],
+            breakpoints=[] if jit else [-2.06, -2.03, -2, 2, 2.005, 2.01],
             dense_output=True,
             rtol=1e-8,
             atol=1e-11,

@@ -247,3 +247,14 @@ def test_gradient_where_the_jumps_of_two_delays_coincide(fixed_step):
     assert_allclose(
         jax.jit(jax.jacfwd(run))(jnp.ones(2)), jax.grad(exact)(jnp.ones(2)), atol=1e-9
     )
+
+
+@pytest.mark.slow
+def test_a_resolved_pulse_is_not_skipped_by_a_delay():
+    def fun(t, y, z, args):
+        x = (t - 2) / 0.05
+        return jnp.stack([-40 * x * jnp.exp(-x * x), z[0, 0] / 0.05 / np.sqrt(np.pi)])
+
+    options = {"rtol": 1e-8, "atol": 1e-11, "iteration": "fixed_point"}
+    sol = solve_dde(fun, (1.7, 300), [0.0, 0.0], [90.0], first_step=0.05, **options)
+    assert_allclose(sol.ys[0, 1], 1, atol=1e-6)

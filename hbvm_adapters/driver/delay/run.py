@@ -12,12 +12,13 @@ from ...equations.delay import neutral
 from ...equations.delay.problem import DelayProblem
 from ...equations.delay.stability import StabilityWatch
 from ...equations.events import Halt, events_in
-from ...equations.failure import Cause, StepFailure
+from ...equations.failure import Cause, Roughness, StepFailure
 from ...equations.function import real_view
 from ...equations.impulses import intervals, piles_up
 from ...equations.steps import Steps
 from ...options import warn
 from ..monitor import Monitor
+from ..roughness import chatters
 from ..supervisor import Supervisor
 from .output import Output
 
@@ -98,10 +99,20 @@ class Run:
         try:
             return self.supervisor.advance(problem.t_end)
         except StepFailure as failure:
-            if failure.cause in _OF_THE_ITERATION:
-                with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):
+                if failure.cause in _OF_THE_ITERATION:
                     neutral.check_convergence(problem, t, y, failed=True)
-            raise
+                if failure.cause is not Cause.TOO_SMALL or not self._chatters():
+                    raise
+        self.supervisor.go_short(Roughness.CHATTER)
+        return self.supervisor.advance(problem.t_end)
+
+    def _chatters(self) -> bool:
+        """Tell whether a variable delay reads a jump that the state cannot get past."""
+        problem, t, y = self.problem, self.t, self.y
+        allowed = error_scale(problem.options.rtol, problem.options.atol, y)
+        h = min(1e-3 * (t - problem.t0), problem.t_end - t)
+        return problem.ends_near_jumps and h > 0 and chatters(problem, t, y, allowed, h)
 
     def _keep(self, steps: Steps) -> bool:
         """Move on through the steps, up to any event that cuts them short.

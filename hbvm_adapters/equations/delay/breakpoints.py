@@ -122,9 +122,13 @@ class Breakpoints:
         if rise is not None:
             lags, rises = np.zeros(1), np.full(1, rise)
         if xp is np:
-            # The ends are rounded, so take a point more on each side.
-            first, stop = points.t.searchsorted([after - lags[-1], before - lags[0]])
-            points = Points(*(x[max(first - 1, 0) : stop + 2] for x in points))
+            near = self.margin(after) + self._unit * min(lags[-1], 1e300)
+            ends = after - lags[-1] - near, before - lags[0] + near
+            if (
+                rows := slice(*points.t.searchsorted(ends, "right"))
+            ).start >= rows.stop:
+                return [inf] * count
+            points = Points(*(column[rows] for column in points))
         t, order, length = (column[:, None] for column in points)
         times = t + lags[None]
         inside = (times > after) & (times <= before)

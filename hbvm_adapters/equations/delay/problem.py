@@ -36,6 +36,9 @@ from .past import Past, states_at
 from .scales import first_scales
 from .solution import Ending
 
+# Steps end on this many images of the history, however many delays there are.
+_FEW_IMAGES = 512
+
 
 class DelayProblem(DelayEquation, OrdinaryProblem):
     """A problem whose slope reads its history before `t0`, and its `past` after.
@@ -167,6 +170,9 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
                 is_table = len(jumps) > MANY and not self.is_neutral
                 order = max(notes[Note.SHARP] - SHARP_PASSES, 0) if is_table else 0
                 self.add_points(jumps, order)
+                # A lone peak encloses nothing, so only ending on it shows it.
+                if 0 < len(jumps) * len(self.tables.delays.lags) <= _FEW_IMAGES:
+                    notes[Note.SHARP] = max(notes[Note.SHARP], 1)
                 notes[Note.SEARCHED] = start
                 break
         if self.is_neutral and isinstance(slope, NumericalSlope):

@@ -11,9 +11,8 @@ import numpy as np
 from ...backends import Array, Scalar, jax_ops
 from ...engine import control
 from ...engine.attempt import Attempt
-from ...engine.differences import increments
 from ...engine.equation import Equation, Field, Linearization, Point
-from ...engine.sizes import precision
+from ...engine.sizes import magnitude, precision
 from ...engine.span import Span
 from ...engine.state import Limits, Record, Settings, State, blank_record
 from ...equations.delay.breakpoints import (
@@ -118,7 +117,8 @@ class DelayEquation(Equation):
 
         present = jacobian_at(lambda x: self.slope(t, x, z), point)
         lagged = jacobian_at(lambda x: shifted(band, x - y), point)
-        steps = increments(jax_ops, lambda x: slopes(band, 0 * x), point, 0 * y)
+        size = magnitude(jax_ops, y, point.gamma)
+        steps = precision(y.dtype)[0] ** 0.5 * jnp.where(size > 0, size, 1)
         _, lag = effective_delay(jax_ops, slopes, band, steps)
         return Linearization(present + lagged, lagged.any(), lag, lagged)
 
