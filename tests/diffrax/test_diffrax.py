@@ -88,7 +88,7 @@ def test_refined_output_of_a_stiff_problem_and_its_derivative():
 
 
 @pytest.mark.slow
-@slowly_in_xla
+@pytest.mark.parametrize("route", ["xla"], indirect=True)
 def test_a_batch_solved_in_turns(monkeypatch):
     # These tests have two devices, over which a batch might be spread.
     monkeypatch.setattr(jax, "device_count", lambda: 1)
@@ -308,7 +308,7 @@ def test_single_precision(x64):
     assert models.energy_error(system, np.array(sol.ys[1], float)) < 1e-5
 
 
-@on_both_routes
+@slowly_in_xla
 def test_a_batch_gives_what_a_loop_gives_also_when_sharded():
     def run(rate, t1):
         sol = solve(
