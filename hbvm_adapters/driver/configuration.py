@@ -57,7 +57,7 @@ class Configuration:
         # The decay that momentum is for: None until it is needed, and 0 if it is no
         # use. Also the work done when it was last estimated.
         self._decay_rate: float | None = None
-        self._estimated, self._warned, self._probing = Work(), False, False
+        self._estimated, self._warned = Work(), False
         # Delayed values are no part of that estimate.
         if options.conserve or options.fixed_step or isinstance(problem, DelayProblem):
             self._decay_rate = 0.0
@@ -97,7 +97,7 @@ class Configuration:
             self._degree = lowest_degree(state.position.y, gamma, 1.0, state.atol)
             self._short_step = state.controller.h
 
-    def review_degree(self, state: State, longest: float) -> State:
+    def review(self, state: State, longest: float) -> State:
         """Choose the degree and the momentum for steps no longer than `longest`."""
         if self._decay_rate != 0:
             self._review_momentum(state)
@@ -125,7 +125,7 @@ class Configuration:
     def _review_momentum(self, state: State) -> None:
         """Estimate the fastest decay if that holds the steps back, and now and then."""
         work, old, t = state.work, self._estimated, state.position.t
-        if state.strategy.implicit or self._jacobian_cost() < _DEAR_JACOBIAN:
+        if state.strategy.implicit or self._costs()[0] < _DEAR_JACOBIAN:
             self._decay_rate = 0.0
         elif (
             work.diverged > old.diverged or work.accepted >= old.accepted + _WAIT**2
@@ -140,9 +140,9 @@ class Configuration:
                 ),
             )
 
-    def _jacobian_cost(self) -> float:
+    def _costs(self) -> tuple[float, float]:
         kernel = self._problem.model.kernel
-        return self._jacobian.cost(kernel and kernel.cost)
+        return self._jacobian.costs(kernel and kernel.cost)
 
     def missed_on_fixed_step(self, state: State) -> None:
         """React to a quadrature error above round-off."""
@@ -224,10 +224,6 @@ class Configuration:
         elif iteration == "auto":
             roomy = self._jacobian.fits(_BLENDED_COPIES + method.s)
             iteration = "newton" if roomy else "blended"
-        # Whoever gives a Jacobian comes from a solver that does not look for pulses.
-        dear = self._problem.model.kernel is None
-        spared = dear and (self._jacobian.given or self._jacobian.sparse)
-        self._probing = strategy.implicit and not (spared or self._problem.autonomous)
         fixed = options.fixed_step is not None
         exact = options.conserve and not (options.damping is True or self._loose_steps)
         # The end of a stiff step, or of one of low degree, is no better than the rest.
@@ -248,21 +244,27 @@ class Configuration:
             state_switches=not fixed and self._problem.state_locks is not None,
         )
 
-    def policy(self, search_early: bool) -> Policy:
+    def policy(self, strategy: Strategy, search_early: bool) -> Policy:
         """Return the policy for the next steps."""
         options, source = self._options, self._jacobian
         kernel = self._problem.model.kernel
         traced = kernel and self._problem.model.switches
+        # Whoever gives a Jacobian comes from a solver that does not look for pulses.
+        probes = strategy.implicit and not (
+            kernel is None and (source.given or source.sparse)
+        )
+        switching, renewal = self._costs()
         return Policy(
             may_switch=options.iteration == "auto" and self.obstacle is None,
             may_damp=options.damping == "auto",
-            jacobian_cost=self._jacobian_cost(),
+            jacobian_cost=switching,
+            renewal_cost=renewal,
             may_accelerate=self._decay_rate is None,
             decay_rate=self._decay_rate or 0.0,
             constant_jacobian=source.constant is not None,
             may_search=traced is None,
             search_early=search_early and traced is None,
-            may_pulse=self._probing,
+            may_pulse=probes and not self._problem.autonomous,
             quadrature_tol=self._nodes.tolerated,
             least_step=0.0 if self._degree is None else self._short_step,
             phase_aim=self._phase_aim,

@@ -62,7 +62,7 @@ def search_miss(
 ) -> tuple[Stop | None, bool]:
     """Look for what has kept the last attempt from round-off.
 
-    Returns the stop at a jump or a kink, and whether the slope is smooth instead.
+    Returns the stop at a jump or a kink, and whether the step is smooth inside.
     """
     span = prepare.plan(numpy_ops, settings, equation, limits, state)
     path, error_filter = state.trial.gamma, reshape.error_filter(settings, state)
@@ -70,7 +70,11 @@ def search_miss(
     # The differences are rounded too.
     search = Search(equation, span, path, unit / _NEGLIGIBLE, error_filter)
     stop = search.locate(0.01 * _NEGLIGIBLE)
-    return stop, stop is None and not search.rough
+    if stop is None:
+        return None, not search.rough
+    # A singularity at either end, such as a root's, is only for short steps to resolve.
+    c = (stop.t - span.t) / span.h
+    return stop if c < 1 - 1e-9 else None, not 1e-6 < c < 1 - 1e-6
 
 
 class Search:
@@ -157,8 +161,8 @@ class Search:
             if level >= next_bisection and peak > 0.6 * peaks[-3]:
                 row = int(sizes[:, first].argmax())
                 # A jump has its full height from the start, and a pole has not.
-                self.rough = peak < noise[row]
-                if self.rough or not peak < 8 * max(peaks[0], alone[row].max()):
+                self.rough = peak < noise[row] and 0 < c[0] < c[-1] < 1
+                if not noise[row] <= peak < 8 * max(peaks[0], alone[row].max()):
                     return None
                 if stop := self._bisect(row, c, values, overshoot_tol):
                     return stop

@@ -274,7 +274,7 @@ class Supervisor:
         """Fit the state to the settings and the limits of the next call."""
         options, configuration = self.options, self._configuration
         distance = abs(stop.t - self.state.position.t)
-        state = configuration.review_degree(self.state, min(distance, self.max_step))
+        state = configuration.review(self.state, min(distance, self.max_step))
         settings = configuration.settings(state.strategy)
         if settings != self.settings:
             if settings.iteration == "fixed_point":
@@ -287,7 +287,9 @@ class Supervisor:
             options.rtol,
             options.atol,
             options.fixed_step or self.max_step,
-            configuration.policy(self._futile_searches < _FUTILE_SEARCHES),
+            configuration.policy(
+                state.strategy, self._futile_searches < _FUTILE_SEARCHES
+            ),
             stop.overshoot if lands else None,
             self.problem.slope_time,
         )

@@ -18,8 +18,6 @@ _LARGEST_ATOL = 1e-3
 _HOLD = (0.95, 1.2)
 # The growth after a rejection. More would only repeat the step that has failed.
 _REGROWTH = 3.0
-# A step with less error than this was not limited by accuracy.
-_SPARE = 1e-5
 # A fixed step cannot shrink, and is worth a Jacobian beyond this rate of convergence.
 _SLOW_RATE = 0.45
 # Relative noise above this is more than the rounding of double precision.
@@ -56,21 +54,20 @@ def accept(
     judgement: Judgement,
 ) -> State:
     """Move to the end of a step, and plan the next."""
-    verdict, appraisal, _ = judgement
+    verdict = judgement.verdict
     rate, sizes = attempt.solution.convergence.rate, attempt.sizes
     controller = state.controller
     if settings.fixed:
-        slow, spare = rate > _SLOW_RATE, False
+        slow = rate > _SLOW_RATE
     else:
         if settings.accelerated:
             # It is the rate of plain iteration that tells.
             rate = abs(span.h) * limits.policy.decay_rate * settings.method.radius
         slow = control.is_stiff(ops, rate, verdict.factor, sizes.shape)
-        spare = (verdict.error < _SPARE) & (appraisal.phase_advance < 1)
         controller = _control(ops, settings, limits, state, span, attempt, judgement)
     slow = slow & ops.negate(attempt.implicit)
     policy, work = limits.policy, state.work
-    state = strategy.after_success(ops, settings, policy, state, attempt, slow, spare)
+    state = strategy.after_success(ops, settings, policy, state, attempt, slow)
     troubled = slow | strategy.is_held_back(state.strategy)
     noisy = verdict.noise > _NOISY
     first_noise = noisy & (work.noise_start == inf)
@@ -103,10 +100,9 @@ def _control(
     # The errors alone would allow this much. They grow as the defect has grown.
     room = control.error_factor(ops, method.s, verdict.error)
     if settings.check_quadrature:
-        bound = control.quadrature_factor(
-            ops, method.k, verdict.excess, appraisal.decay
+        room = ops.minimum(
+            room, control.quadrature_factor(ops, method.k, verdict.excess)
         )
-        room = ops.minimum(room, bound)
     if settings.check_polynomial:
         room = ops.minimum(room, control.error_factor(ops, method.s, verdict.excess))
     forecast = room * appraisal.defect_ratio * appraisal.defect_ratio

@@ -23,14 +23,11 @@ class Appraisal(NamedTuple):
         The defect at the start over that at the end: below 1, errors are growing.
     phase_advance : float
         The angle through which the solution's main oscillation turns.
-    decay : float
-        The factor by which the coefficients fall from one degree to the next.
     """
 
     error: Scalar
     defect_ratio: Scalar = 1.0
     phase_advance: Scalar = 0.0
-    decay: Scalar = 0.0
 
 
 def appraise(
@@ -43,7 +40,7 @@ def appraise(
 ) -> Appraisal:
     """Compare the `local_error` of a step with the `allowed` one.
 
-    If `atol` is given, also measure the shape of movements that are not faint.
+    If `atol` is given, also measure the phase of movements that are not faint.
     That needs s >= 4.
     """
     sizes = attempt.sizes
@@ -63,13 +60,11 @@ def appraise(
     # Only a stiff step gains by leaving out all that is below the tolerance.
     faint = 0.01 * allowed if attempt.error_filter is None else allowed
     moves = ops.xp.maximum(sizes.significant - faint[:, None], 0)
-    return Appraisal(error, ratio, *shape(ops, moves, sizes.scale + atol))
+    return Appraisal(error, ratio, phase_advance(ops, moves, sizes.scale + atol))
 
 
-def shape(ops: Backend, coefficients: Array, scale: Array) -> tuple[Scalar, Scalar]:
-    """Return the phase advance and the decay of absolute coefficients, for s >= 4."""
+def phase_advance(ops: Backend, coefficients: Array, scale: Array) -> Scalar:
+    """Return the angle of a step's oscillation, from its absolute coefficients."""
     g = ops.scalars(ops.blend(ops.xp.reciprocal(scale), coefficients))
-    motion = g[0] + g[1]
     # The constants make this exact, at any phase, for a sinusoid that advances by pi.
-    angle = np.pi * ((g[2] + 4 * g[3]) / (0.48 * motion + 1e-4)) ** 0.5
-    return angle, ((g[-2] + g[-1]) / ops.maximum(motion, 1.0)) ** (1 / (len(g) - 2))
+    return np.pi * ((g[2] + 4 * g[3]) / (0.48 * (g[0] + g[1]) + 1e-4)) ** 0.5

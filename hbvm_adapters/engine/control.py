@@ -27,8 +27,6 @@ _SLOW_GROWTH = 1.35
 
 # An error of order 2k is so steep in h that a margin of 8% is a factor of 14 at k = 16.
 _QUADRATURE_SAFETY = 0.92
-# Coefficients that fall this much faster than k nodes need leave 1e-7 of round-off.
-_AMPLE_DECAY = 0.6
 
 # Beyond this rate of convergence, two shorter steps cost less than one.
 _RATE_AIM = 0.3
@@ -123,13 +121,10 @@ def accuracy_factor(ops: Backend, s: int, appraisal: Appraisal, aim: Scalar) -> 
     return ops.select(factor > MIN_SHRINK, ops.minimum(factor, _MAX_GROWTH), MIN_SHRINK)
 
 
-def quadrature_factor(ops: Backend, k: int, error: Scalar, decay: Scalar) -> Scalar:
+def quadrature_factor(ops: Backend, k: int, error: Scalar) -> Scalar:
     """Return the factor on h at which a quadrature error of order 2k just passes."""
     factor = _QUADRATURE_SAFETY * ops.maximum(error, 1e-30) ** (-1 / (2 * k))
-    # Where the coefficients fall so fast that degree 2k is far below round-off, an
-    # error that passes is noise, which no length would lower.
-    noise = (error <= 1) & (decay < _AMPLE_DECAY * 1e-16 ** (1 / (2 * k)))
-    return ops.select(noise, _MAX_GROWTH, ops.maximum(factor, 0.5))
+    return ops.maximum(factor, 0.5)
 
 
 def convergence_factor(ops: Backend, rate: Scalar, newton: bool = False) -> Scalar:

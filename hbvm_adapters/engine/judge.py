@@ -155,9 +155,8 @@ def _test(
         checks = checks._replace(nodes=nodes, basis=basis)
         allowed = allowed + 4 * overshoot.error
     samples = sample(ops, equation, span, checks, gamma)
-    shaped = settings.limit_phase or (settings.check_quadrature and method.s >= 4)
     aim = limits.policy.phase_aim if settings.limit_phase else inf
-    floor = atol if shaped else None
+    floor = atol if settings.limit_phase else None
     errors, ends = local_error(ops, checks, attempt, samples)
     appraisal = appraise(ops, attempt, errors, ends, allowed, floor)
     accurate = control.acceptable(appraisal, aim)

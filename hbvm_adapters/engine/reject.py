@@ -87,7 +87,7 @@ def _after_error(
         bound = control.error_factor(ops, settings.method.s, verdict.excess)
         if settings.check_quadrature:
             k = settings.method.k
-            bound = control.quadrature_factor(ops, k, verdict.excess, 1.0)
+            bound = control.quadrature_factor(ops, k, verdict.excess)
         bound = ops.select(trial.missed > 0, bound * bound, bound)
         bound = ops.maximum(bound, control.MIN_SHRINK)
         factor = ops.select(missed & (bound < factor), bound, factor)

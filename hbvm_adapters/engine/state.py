@@ -79,8 +79,9 @@ class Policy(NamedTuple):
         Whether it should stop once fixed-point iteration keeps limiting the steps.
     decay_rate : float
         As in `Solver`, if the iteration is accelerated.
-    jacobian_cost : float
-        That of a Jacobian and its factors, in evaluations of the slope.
+    jacobian_cost, renewal_cost : float
+        Those of changing to an implicit iteration, and then of a new Jacobian, in
+        evaluations of the slope.
     constant_jacobian : bool
     may_search, search_early : bool
         Whether it may call for a search for a jump, and whether after one rejection.
@@ -97,6 +98,7 @@ class Policy(NamedTuple):
     may_switch: Scalar = False
     may_damp: Scalar = False
     jacobian_cost: Scalar = 0.0
+    renewal_cost: Scalar = 0.0
     constant_jacobian: Scalar = False
     may_accelerate: Scalar = False
     decay_rate: Scalar = 0.0

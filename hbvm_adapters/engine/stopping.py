@@ -32,8 +32,6 @@ _RELAXED_SIZE = 1e6
 _SHORT = 3
 # Noise stays within this factor of its least sample. A divergence soon leaves it.
 _STEADY = 4.0
-# An update below this part of `atol` matters to no one.
-_UNSEEN = 1e-6
 # A stall below eps to this power is put down to rounding inside the user's function.
 _STALL_EXPONENT = 0.7
 
@@ -205,10 +203,6 @@ class Stopping:
             scale = magnitude(ops, self._y, gamma)
             small = last.spread <= 0.1 * limit * ops.largest(scale)
             steady = last.size <= _STEADY * last.reference
-            if self._goal.atol is not None:
-                # Noise may repeat for a sweep, and so seem to set a record.
-                unseen = _UNSEEN * self._goal.atol[:, None] + limit * scale[:, None]
-                steady = steady | (ops.largest(update - unseen) <= 0)
             # The weights come from the guess, which may have been far too small.
             settled = ops.largest(update - limit * scale[:, None]) <= 0
             rounding = (last.size <= self._harmless) | settled | (small & steady)

@@ -93,13 +93,8 @@ def after_success(
     state: State,
     attempt: Attempt,
     slow: Scalar,
-    spare: Scalar,
 ) -> State:
-    """Learn from an accepted step.
-
-    `slow` says that convergence limits its size, and `spare` that it was far more
-    accurate than needed, so that recent failures have held it back.
-    """
+    """Learn from an accepted step, which is `slow` if convergence limits its size."""
     select, method = ops.select, settings.method
     convergence, old = attempt.solution.convergence, state.strategy
     old = old._replace(trust_guess=True)
@@ -107,10 +102,7 @@ def after_success(
     def after_explicit() -> Strategy:
         waste = convergence.sweeps * method.k
         faded = ops.maximum(old.slowdowns - _FADING, 0.0)
-        calm = old._replace(
-            waste=select(spare, old.waste, 0.9 * old.waste),
-            slowdowns=select(spare, old.slowdowns, faded),
-        )
+        calm = old._replace(waste=0.9 * old.waste, slowdowns=faded)
         return ops.either(
             slow, lambda: _slowed_down(ops, policy, old, waste), lambda: calm
         )
@@ -126,7 +118,7 @@ def after_success(
         new = new._replace(damped=calls_for_damping(ops, attempt))
     if state.jacobian is None:
         return state._replace(strategy=new)
-    cost = select(policy.constant_jacobian, inf, policy.jacobian_cost)
+    cost = select(policy.constant_jacobian, inf, policy.renewal_cost)
     blended = settings.iteration == "blended"
     jacobian = aged(ops, method, blended, convergence, cost, state.jacobian)
     return state._replace(strategy=new, jacobian=jacobian)

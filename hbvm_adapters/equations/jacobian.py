@@ -14,6 +14,8 @@ from ..engine.differences import TWO_SIDED, differences
 _DENSE_BUDGET = 2**31
 # The nanoseconds for the factors of one step, over the cube of their order.
 _FACTORING = 0.45
+# The first few implicit steps, with their solves, cost as much as this many of those.
+_FIRST_FACTORS = 8
 # Sparse factors cost about as much as this many evaluations, whatever their order.
 _SPARSE_COST = 300
 # Dense factors of this order take a few milliseconds.
@@ -73,16 +75,19 @@ class JacobianSource:
         """Whether the user's function has yet to show what it returns."""
         return self.function is not None and not self._called
 
-    def cost(self, compiled: float | None) -> float:
-        """Estimate the cost of a Jacobian and its factors, in evaluations of the slope.
+    def costs(self, compiled: float | None) -> tuple[float, float]:
+        """Estimate `Policy.jacobian_cost` and `Policy.renewal_cost`.
 
-        `compiled` is the nanoseconds that machine code takes for one, if there is any.
+        `compiled` is the nanoseconds of an evaluation in machine code, if there is any.
         """
         n = self.n
         if self.sparse or self.may_be_sparse:
-            return min(n, _SPARSE_COST)
+            return min(n, _SPARSE_COST), min(n, _SPARSE_COST)
         evaluation = 15.0 * (200 + n) if compiled is None else compiled + 3.0 * n + 5
-        return 4 + n * (1 + (n <= TWO_SIDED)) + _FACTORING * n**3 / evaluation
+        columns, factoring = 4 + n * (1 + (n <= TWO_SIDED)), _FACTORING * n**3
+        # With a Jacobian, each evaluation has its share of the solves.
+        renewal = columns + factoring / (evaluation + 2.0 * n * n)
+        return columns + _FIRST_FACTORS * factoring / evaluation, renewal
 
     def convert(self, matrix: Any) -> Array:
         """Check a Jacobian from the user, and return it for the real state."""

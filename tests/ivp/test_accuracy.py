@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -122,16 +124,18 @@ def test_a_switch_is_found_wherever_it_falls_in_a_step(tol):
         assert in_tolerances(sol.y, exact, tol) < 5
 
 
+@functools.cache
+def detest_solution(name):
+    (fun, y0), t = DETEST[name], np.linspace(0, 20, 101)
+    if name[0] == "D":
+        return t, kepler_orbit(0.2 * int(name[1]) - 0.1, t)
+    options = {"rtol": 3e-14, "atol": 1e-15, "max_step": 0.02}
+    return t, solve_ivp(fun, (0, 20), y0, "DOP853", t, **options).y
+
+
 @pytest.mark.parametrize("name", DETEST)
 def test_detest(name):
-    fun, y0 = DETEST[name]
-    t = np.linspace(0, 20, 101)
-    if name[0] == "D":
-        exact = kepler_orbit(0.2 * int(name[1]) - 0.1, t)
-    else:
-        exact = solve_ivp(
-            fun, (0, 20), y0, "DOP853", t, rtol=3e-14, atol=1e-15, max_step=0.02
-        ).y
+    (fun, y0), (t, exact) = DETEST[name], detest_solution(name)
     for tol in TOLERANCES:
         sol = solve_ivp(fun, (0, 20), y0, HBVM, t, rtol=tol, atol=tol)
         assert in_tolerances(sol.y, exact, tol) < 10

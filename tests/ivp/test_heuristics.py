@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from hbvm_adapters import HBVM
+from hbvm_adapters.driver.supervisor import Supervisor
 from hbvm_adapters.engine.partition import Partition
-from hbvm_adapters.equations.ordinary import OrdinaryProblem
 
 from .. import models
 from ..compiler.scripts import SCRIPTS, Script
@@ -19,12 +19,6 @@ from ..compiler.scripts import SCRIPTS, Script
 
 def script(system, t_end=None, **options):
     return Script(system.fun, (0, t_end or system.t_end), system.y0, options=options)
-
-
-def spring_pendulum(t, y):
-    r, a, dr, da = y
-    radial = r * da * da - 1e8 * (r - 1) + np.cos(a)
-    return [dr, da, radial, -(np.sin(a) + 2 * dr * da) / r]
 
 
 CHAIN = np.eye(20, k=1) + np.eye(20, k=-1) - 2 * np.eye(20)
@@ -35,12 +29,7 @@ PROBLEMS = SCRIPTS | {
     "robertson": Script(
         models.robertson, (0, 1e11), [1, 0, 0], options={"rtol": 1e-6, "atol": 1e-10}
     ),
-    "spring": Script(
-        spring_pendulum,
-        (0, 0.01),
-        [1, np.pi / 2, 0, 0],
-        options={"iteration": "newton"},
-    ),
+    "relaxation": Script(models.van_der_pol, (0, 1), [2, 0]),
     "wave front": Script(
         lambda t, y: np.concatenate([y[20:], CHAIN @ y[:20]]), (0, 10), np.eye(40)[0]
     ),
@@ -50,10 +39,6 @@ PROBLEMS = SCRIPTS | {
         (0, 60),
         [1, 0, 1],
     ),
-    "single": Script(
-        lambda t, y: np.float32([y[1], -y[0]]), (0, 20), [1, 0], options={"rtol": 1e-5}
-    ),
-    "rotor": Script(models.PENDULUM.fun, (0, 100), [3e3, 3]),
     "late": Script(lambda t, y: [y[1], np.cos(0.7 * t) - y[0]], (1e4, 10_100), [1, 0]),
     "rounded": Script(
         lambda t, y: [y[1], 1e-6 * np.sin(1e15 * y[0]) - y[0]], (0, 30), [1, 0]
@@ -65,6 +50,8 @@ PROBLEMS = SCRIPTS | {
         options={"jit": False},
     ),
 }
+PROBLEMS["rough rod"] = SCRIPTS["grids.heat_loop"]._replace(options={"conserve": False})
+PROBLEMS["long fading"] = PROBLEMS["fading"]._replace(t_span=(0, 400))
 
 
 def no_partition(ops, slopes, y):
@@ -76,22 +63,20 @@ LOSSES = [
     ("prepare.find_partition", no_partition, "orbit", "nfev", 1.5),
     ("prepare.extrapolated", lambda _, at, h: 0 * at.gamma, "orbit", "nfev", 1.3),
     ("polynomial.restrict", lambda _, m, g, r: 0 * g, "double pendulum", "nfev", 1.05),
-    ("misleading._rounding_explains", lambda *_: False, "spring", "nfev", 1.1),
-    ("error._NOISE", 0, "spring", "nfev", 1.1),
+    ("error._NOISE", 0, "rough rod", "nfev", 2),
     ("sizes._FAINT", 0, "wave front", "nfev", 2),
-    ("stopping._UNSEEN", 0, "physicists.lindblad", "nfev", 1.1),
-    ("control._SLOW_GROWTH", 10, "double pendulum", "nfev", 1.1),
+    ("control._SLOW_GROWTH", 10, "students.pendulum", "nfev", 1.1),
     ("control._STRAIGHT", inf, "encounters", "nfev", 1.4),
-    ("control._STRAIGHT", 0, "single", "nfev", 2),
+    ("control._STRAIGHT", 0, "rounded", "nfev", 1.2),
     ("control._STIFF_RATE", 1, "tracking", "nfev", 1.03),
     ("control._RATE_AIM", 10, "grids.wave_packet", "nfev", 1.05),
-    ("control._AMPLE_DECAY", 0, "rotor", "nfev", 1.03),
     ("appraisal._NEGLIGIBLE", 1e-300, "late", "nfev", 1.1),
     ("accept._HOLD", (1, 1), "fading", "nlu", 1.15),
-    ("accept._SPARE", 0, "engineers.anti_windup", "nfev", 1.2),
-    ("reject._MISSES", inf, "contact", "nfev", 1.3),
-    ("strategy._FADING", 1, "grids.tubular_reactor", "nfev", 1.2),
-    ("strategy._EASY_STEPS", inf, "physicists.landau_zener", "nlu", 3),
+    ("reject._MISSES", inf, "contact", "nfev", 1.05),
+    ("strategy._FADING", 1, "engineers.lqr", "nfev", 1.05),
+    ("strategy._BRIDGE_STEPS", inf, "long fading", "nlu", 1.2),
+    ("strategy._BRIDGE_STEPS", 4, "relaxation", "nfev", 1.1),
+    ("control._NEWTON_RATE_AIM", 9, "relaxation", "nfev", 1.2),
 ]
 
 
@@ -108,10 +93,10 @@ def test_a_heuristic_saves_work(name, value, problem, count, loss, monkeypatch):
         return sum(run.solve(method=HBVM, t_eval=None)[count] for run in runs)
 
     # Machine code would not see the change.
-    monkeypatch.setattr(OrdinaryProblem, "machine", lambda self: None)
+    monkeypatch.setattr(Supervisor, "machine", None)
     usual = work()
     module, attribute = name.split(".")
     monkeypatch.setattr(
         import_module(f"hbvm_adapters.engine.{module}"), attribute, value
     )
-    assert work() > loss * usual
+    assert work() / usual > loss

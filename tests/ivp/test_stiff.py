@@ -1,3 +1,4 @@
+import functools
 import tracemalloc
 
 import numpy as np
@@ -13,11 +14,17 @@ from .. import models
 pytestmark = pytest.mark.usefixtures("jit")
 
 
+@functools.cache
+def radau(name, *t):
+    fun, t_end, y0 = models.STIFF[name]
+    return solve_ivp(fun, (0, t_end), y0, "Radau", t, rtol=1e-10, atol=1e-16).y
+
+
 @pytest.mark.parametrize("name", models.STIFF)
 def test_classic_problems(name):
     fun, t_end, y0 = models.STIFF[name]
     t = t_end * np.array([1e-6, 0.1, 0.6, 1])
-    exact = solve_ivp(fun, (0, t_end), y0, "Radau", t, rtol=1e-10, atol=1e-16).y
+    exact = radau(name, *t)
     for rtol, atol in [(1e-3, 1e-6), (1e-8, 1e-12)]:
         sol = solve_ivp(
             fun, (0, t_end), y0, HBVM, None, True, rtol=rtol, atol=atol, conserve=False
@@ -126,6 +133,18 @@ def test_factors_are_reused_over_fixed_steps(stiffness):
     assert np.ptp(sol.y[0] ** 2 + sol.y[1] ** 2 / stiffness) < 1e-13
 
 
+def test_a_fixed_step_may_stall_on_the_rounding_of_a_stiff_force():
+    def fun(t, y):
+        r, a, dr, da = y
+        radial = r * da * da - 1e8 * (r - 1) + np.cos(a)
+        return [dr, da, radial, -(np.sin(a) + 2 * dr * da) / r]
+
+    y0 = [1, np.pi / 2, 0, 0]
+    sol = solve_ivp(fun, (0, 0.01), y0, HBVM, fixed_step=1e-3, iteration="newton")
+    assert sol.success
+    assert sol.y[3, -1] == pytest.approx(-0.01, rel=1e-6)
+
+
 def test_damping_is_never_automatic_for_fixed_steps_or_a_given_s():
     def first_step(**options):
         return solve_ivp(
@@ -147,6 +166,7 @@ def test_damping_is_never_automatic_for_fixed_steps_or_a_given_s():
     assert transient(**options) < 1e-14
 
 
+@pytest.mark.slow
 def test_sine_gordon_with_20000_unknowns():
     system, pattern = models.sine_gordon(10_000, t_end=2.0)
     tracemalloc.start()
