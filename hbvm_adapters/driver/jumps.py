@@ -150,7 +150,7 @@ class Search:
                 return None
             if level and peak < 0.75 * peaks[-2]:
                 row = int(sizes.max(axis=1).argmax())
-                if stop := self._intersect(row, c, values[row], overshoot_tol):
+                if stop := self._intersect(row, c, values[row]):
                     return stop
             windows = (sizes if level else np.minimum(sizes, alone)).max(axis=0)
             first = int((windows >= 0.5 * windows.max()).argmax())
@@ -176,9 +176,7 @@ class Search:
         more[:, ::2], more[:, 1::2] = values, self._defect(finer[1::2])
         return finer, more
 
-    def _intersect(
-        self, row: int, c: Array, values: Array, overshoot_tol: float
-    ) -> Stop | None:
+    def _intersect(self, row: int, c: Array, values: Array) -> Stop | None:
         """Close in on a kink among nine points, where the lines on its sides meet."""
         fits = _kink_fits() @ values
         misfits = abs(fits[:, 2:]).max(axis=1)
@@ -198,7 +196,7 @@ class Search:
             if not abs(shift) < 1:
                 return None
             at += width * shift
-            if abs(bend) * width * width < overshoot_tol or width < 1e-6:
+            if width < 1e-6:
                 return Stop(self._time(at), 2)
             width /= _ZOOM
         return None

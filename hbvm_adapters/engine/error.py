@@ -9,7 +9,7 @@ from ..backends import Array, Backend, Scalar, numpy_ops
 from .attempt import Attempt
 from .equation import Equation
 from .method import Method, make_method
-from .noise import passed_on, relative_noise, slope_noise
+from .noise import measured_noise
 from .patterns import shaken
 from .polynomial import slope_basis, value_basis
 from .sizes import precision
@@ -158,7 +158,7 @@ def quadrature_error(
 
     `slopes` are those at the nodes of the finer rule, if they are known. The change is
     the sum over j of gamma_j times its quadrature error (section 2.4 of the paper), and
-    needs no H. Also returns the `relative_noise`, if it had to be allowed for. An
+    needs no H. Also returns the relative noise, if it had to be allowed for. An
     error that is `unseen` by either rule is added.
     """
     xp, gamma, sizes = ops.xp, attempt.solution.gamma, attempt.sizes
@@ -191,13 +191,14 @@ def quadrature_error(
     def second_look() -> tuple[Scalar, Scalar]:
         again = equation.field(span, method.nodes)(shaken(ops, stages(method)), gamma)
         rounding = ops.largest_by_row(abs(again - attempt.solution.slopes))
-        noise = slope_noise(ops, equation, span, gamma, attempt.error_filter)
+        noise, relative = measured_noise(ops, equation, span, attempt)
         # The iteration leaves negligible components unsettled, as ahead of a wave.
         image = project(method, again)
         scale = sizes.scale + ops.total(abs(image - gamma))
-        excused = xp.maximum(rounding, passed_on(ops, noise, sizes.scale))
-        errors = distance(image) - excused[:, None]
-        return total(errors, scale), relative_noise(ops, noise, sizes.scale)
+        errors = distance(image) - xp.maximum(rounding, noise)[:, None]
+        return total(errors, scale), relative
 
     first = total(distance(gamma), sizes.scale)
-    return ops.branch(first > 1, second_look, lambda: (first, 0.0))
+    # A stiff slope magnifies rounding, which must not hold the steps back either.
+    limit = 1.0 if attempt.error_filter is None else 1e-3
+    return ops.branch(first > limit, second_look, lambda: (first, 0.0))

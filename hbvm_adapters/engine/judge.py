@@ -9,7 +9,7 @@ from .appraisal import Appraisal, appraise
 from .attempt import Attempt
 from .equation import Equation
 from .error import local_error, make_checks, quadrature_error, sample
-from .noise import passed_on, relative_noise, slope_noise
+from .noise import measured_noise
 from .sizes import precision, resolved
 from .span import Span
 from .state import Limits, Settings, State, Verdict
@@ -19,8 +19,8 @@ from .switching import CHECK_INSET
 # over a run, since the end of a step is far more accurate.
 _ROUND_OFF = 256.0
 # The ends of a step are sampled just inside it, since one point may have a slope of its
-# own, as 0 has for `sign`.
-_INSET = 1e-10
+# own, as 0 has for `sign`. A step may miss a delayed jump by 1e-6 of its length.
+_INSET, _JUMP_INSET = 1e-10, 1e-5
 # A stall is put down to noise if the updates are within this factor of it.
 _STALL = 30.0
 # No step is short enough to make the slope right across a jump, so its tolerance
@@ -124,9 +124,8 @@ def _noise_explains(
     left = ops.largest(update * inverse[:, None])
 
     def measured() -> tuple[Scalar, Scalar]:
-        noise = slope_noise(ops, equation, span, gamma, attempt.error_filter)
-        explained = left <= _STALL * ops.largest(noise * inverse)
-        return explained, relative_noise(ops, noise, attempt.sizes.scale)
+        noise, relative = measured_noise(ops, equation, span, attempt)
+        return left <= _STALL * ops.largest(noise * inverse), relative
 
     small = left <= 10 * control.ITERATION_TOL
     return ops.branch(small, measured, lambda: (False, 0.0))
@@ -144,8 +143,8 @@ def _test(
     method, gamma, overshoot = settings.method, attempt.solution.gamma, limits.overshoot
     atol = equation.absolute_tolerance(state.atol, span, gamma, state.trial.retries)
     allowed = allowed_error(ops, limits, atol, span, gamma)
-    near_jumps = settings.state_switches or equation.ends_near_jumps
-    inset = CHECK_INSET if near_jumps else _INSET
+    inset = _JUMP_INSET if equation.ends_near_jumps else _INSET
+    inset = CHECK_INSET if settings.state_switches else inset
     checks = make_checks(method, settings.check_quadrature, inset)
     if overshoot is not None:
         # The jump depends on the state, so step back in the state as in time.
@@ -166,11 +165,10 @@ def _test(
         unit, rounding = round_off(ops, scale, atol), precision(gamma.dtype)[0] * scale
 
         def second_look() -> tuple[Scalar, Scalar]:
-            noise = slope_noise(ops, equation, span, gamma, attempt.error_filter)
-            excused = passed_on(ops, noise, scale)
+            excused, relative = measured_noise(ops, equation, span, attempt)
             left, _ = local_error(ops, checks, attempt, samples, excused)
             excess = ops.maximum(ops.largest((left - rounding) / (unit + excused)), 0.0)
-            return excess, relative_noise(ops, noise, scale)
+            return excess, relative
 
         first = ops.maximum(ops.largest((errors - rounding) / unit), 0.0)
         # Noise must not hold the steps back either.

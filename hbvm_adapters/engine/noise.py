@@ -11,6 +11,7 @@ from functools import cache, reduce
 import numpy as np
 
 from ..backends import Array, Backend, Scalar, numpy_ops
+from .attempt import Attempt
 from .equation import Equation, Linear
 from .patterns import shaken
 from .polynomial import slope_basis, value_basis
@@ -62,11 +63,30 @@ def slope_noise(
     return ops.xp.where(noise < np.inf, noise, 0)
 
 
-def relative_noise(ops: Backend, noise: Array, scale: Array) -> Scalar:
-    """Return the largest noise, relative to the largest component."""
-    return ops.largest(noise) / ops.largest(scale)
+def measured_noise(
+    ops: Backend, equation: Equation, span: Span, attempt: Attempt
+) -> tuple[Array, Scalar]:
+    """Return the noise that each component of a solved step may have.
+
+    Also returns the largest noise over the largest component.
+    """
+    gamma, scale = attempt.solution.gamma, attempt.sizes.scale
+
+    def at(place: float) -> Array:
+        return slope_noise(ops, equation, span, gamma, attempt.error_filter, (place,))
+
+    def confirmed() -> Array:
+        # Now and then the stretch holds a corner, but never two stretches.
+        second = at(0.7)
+        lone = 1e3 * ops.largest(second) < ops.largest(first)
+        return ops.select(lone, second, first)
+
+    first, size = at(0.4), ops.largest(scale)
+    rounding = 1e3 * precision(gamma.dtype)[0] * size
+    noise = ops.branch(ops.largest(first) > rounding, confirmed, lambda: first)
+    return passed_on(ops, noise, scale), ops.largest(noise) / size
 
 
 def passed_on(ops: Backend, noise: Array, scale: Array) -> Array:
     """Add what the noise in one component may do to the others."""
-    return noise + relative_noise(ops, noise, scale) * scale
+    return noise + (ops.largest(noise) / ops.largest(scale)) * scale

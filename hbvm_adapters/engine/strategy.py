@@ -151,7 +151,7 @@ def reviewed_damping(
             lambda: False,
         )
         more = old.ringing + ops.select(attempt.contraction > 0.1, 1.0, _RINGING_STEPS)
-        return ops.select(found, more, ops.maximum(old.ringing - 1, 0.0))
+        return ops.select(found, more, ops.maximum(old.ringing - _FADING, 0.0))
 
     if settings.method.damped:
         ringing = after_damped()
