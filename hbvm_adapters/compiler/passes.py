@@ -88,11 +88,11 @@ class Passes:
     def _settled(self, calls_unknown: bool, declines: bool = False) -> Graph:
         """Trace again, until all that is written is known from the start."""
         written: dict = {}
-        reason = ""
+        reason, has_skipped = "", False
         for remaining in reversed(range(_MOST_PASSES)):
             trace = self.trace = Trace(self._signature.rows, self._strict, dispatch)
             trace.calls_unknown, trace.declines = calls_unknown, declines
-            trace.merges_objects = self._merges_objects
+            trace.merges_objects, trace.has_skipped = self._merges_objects, has_skipped
             trace.speculates = not (self._strict or self._signature.delayed)
             trace.budget *= self._patience
             trace.outside, trace.reason = Outside(self._function, written), reason
@@ -108,7 +108,7 @@ class Passes:
             except (Refusal, Raised, TooLong):
                 if not (trace.outside.has_new_writes and remaining):
                     raise
-            reason = trace.reason
+            reason, has_skipped = trace.reason, trace.has_skipped
         raise Refusal("It writes to ever new objects.")
 
     def _pass(self) -> Graph:

@@ -8,6 +8,7 @@ import itertools
 import json
 import os
 import random
+import re
 import shutil
 import tempfile
 import threading
@@ -158,6 +159,16 @@ def test_python_does_what_is_constant(fun, strict):
     assert function.unchanged()
     assert not function.exact or strict
     assert not LOCK.locked()
+
+
+def test_a_method_of_native_code_is_called_beside_effects():
+    pattern, calls = re.compile("a+"), []
+
+    def fun(t, y):
+        calls.append(t)
+        return y * pattern.search("baa").end()
+
+    assert assert_agrees(fun).unchanged()
 
 
 def test_a_refusal_leaves_no_block_open():

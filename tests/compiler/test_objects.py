@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import functools
 import hashlib
+import math
 import operator
 import sys
 import typing
@@ -168,6 +169,17 @@ def goes_by_other_names(t, y):
 
 
 @exact
+def tries_to_call(t, y):
+    total = 0.0
+    for term in (2.0, y, math.cos, DRUG.potency):
+        try:
+            total = total + term(t)
+        except TypeError:
+            total = total + term
+    return total
+
+
+@exact
 def holds_objects(t, y):
     cells = np.empty(2, object)
     cells[0], cells[1] = y, BODY
@@ -194,6 +206,7 @@ def test_symbols_are_keys():
     values = {a: 2.0, b: 3.0}
     function = assert_agrees(lambda t, y: y * values[a] + {b: t}[b])
     assert function.exact
+    assert_agrees(lambda t, y: y * [a, b].index(b) * float(a.subs(a, 2)))
     values[a] = 4.0
     assert not function.unchanged()
 

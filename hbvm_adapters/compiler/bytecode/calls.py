@@ -12,18 +12,22 @@ from typing import Any
 import numpy as np
 
 from .. import library
+from ..arithmetic.traced import Traced
 from ..environment.names import DESCRIPTORS, is_inert, is_library, is_record, package_of
 from ..objects.attributes import get_attribute
 from ..objects.fallback import instead, is_exportable
 from ..objects.iteration import Stream
 from ..objects.values import (
+    CONSTANTS,
     END,
     MISSING,
+    Array,
     Builtin,
     Dict,
     Function,
     Instance,
     Method,
+    Mutable,
     Object,
     Opaque,
     Partial,
@@ -48,6 +52,7 @@ _FOLLOWED = {
     "abc", "collections", "contextlib", "dataclasses", "enum", "functools", "numbers",
     "statistics", "types", "unittest", "weakref",
 }  # fmt: skip
+_DATA = (*CONSTANTS, tuple, Traced, Array, Mutable, Instance)
 _STARRED = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
 
 
@@ -148,6 +153,8 @@ def _call_object(function: Any, args: tuple, options: dict) -> Any:
     if is_inert(value):
         return library.call_method(function, "__call__", args, options)
     if (method := special(function, "__call__")) is MISSING:
+        if isinstance(function, _DATA) or (value is not None and not callable(value)):
+            raise Raised(TypeError, "this object is not callable")
         refusal = unfit(function, "It calls native code, in")
         raise gap(refusal, package_of(value) in ("builtins", "operator"))
     return dispatch(method, (function, *args), options)

@@ -192,6 +192,8 @@ class _Operation:
             return first
         if f"{self.name}_".startswith(_NEVER) or self.name in _READING:
             return None
+        if self.name.startswith("__") and self.name != "__call__":
+            return None  # an operator or a conversion
         if self.package in NUMERICAL:
             writes = self.is_statement and self.name.startswith(_IN_PLACE)
             return first if writes else None
