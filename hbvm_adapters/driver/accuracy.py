@@ -14,6 +14,7 @@ class Reason(Enum):
     OSCILLATION = (
         "a faint, fast oscillation is not resolved, and only its energy is kept"
     )
+    UNDAMPED = "`damping=False` keeps only the energy of stiff steps to round-off"
     LONG_STEP = "`fixed_step` is too long for any quadrature"
     SHORT_STEPS = "the steps are short and explicit, and may not meet the tolerance"
 

@@ -190,7 +190,9 @@ class Configuration:
         if not (self._options.round_off and settings.check_quadrature):
             return steps
         if settings.iteration != "fixed_point":
-            note(*times, Reason.OSCILLATION)
+            note(
+                *times, Reason.OSCILLATION if self._options.damping else Reason.UNDAMPED
+            )
         partition = state.partition if state.strategy.partitioned else None
         return steps._replace(refinement=Refinement(partition, state.atol))
 

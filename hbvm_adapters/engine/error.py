@@ -199,6 +199,8 @@ def quadrature_error(
         return total(errors, scale), relative
 
     first = total(distance(gamma), sizes.scale)
-    # A stiff slope magnifies rounding, which must not hold the steps back either.
+    # Rounding must not hold the steps back either. It is all that is left if the last
+    # coefficients are this small, and a stiff slope magnifies it.
+    passed = ops.select(ops.total(sizes.profile[-2:]) < eps**0.7, 0.0, first)
     limit = 1.0 if attempt.error_filter is None else 1e-3
-    return ops.branch(first > limit, second_look, lambda: (first, 0.0))
+    return ops.branch(first > limit, second_look, lambda: (passed, 0.0))

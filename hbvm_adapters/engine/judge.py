@@ -17,12 +17,12 @@ from .switching import CHECK_INSET
 
 # In units of eps, the error within a step that passes for round-off. It does not add up
 # over a run, since the end of a step is far more accurate.
-_ROUND_OFF = 256.0
+_ROUND_OFF = 128.0
 # The ends of a step are sampled just inside it, since one point may have a slope of its
 # own, as 0 has for `sign`. A step may miss a delayed jump by 1e-6 of its length.
 _INSET, _JUMP_INSET = 1e-10, 1e-5
 # A stall is put down to noise if the updates are within this factor of it.
-_STALL = 30.0
+_STALL = 4.0
 # No step is short enough to make the slope right across a jump, so its tolerance
 # tightens that of the state by this factor at most.
 _TIGHTEST_SLOPE = 1e-3

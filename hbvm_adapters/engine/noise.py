@@ -84,7 +84,9 @@ def measured_noise(
     first, size = at(0.4), ops.largest(scale)
     rounding = 1e3 * precision(gamma.dtype)[0] * size
     noise = ops.branch(ops.largest(first) > rounding, confirmed, lambda: first)
-    return passed_on(ops, noise, scale), ops.largest(noise) / size
+    # What reaches the others has been integrated, which smooths it.
+    shared = passed_on(ops, 0.03 * noise, scale)
+    return ops.xp.maximum(noise, shared), ops.largest(noise) / size
 
 
 def passed_on(ops: Backend, noise: Array, scale: Array) -> Array:

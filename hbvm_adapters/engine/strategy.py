@@ -21,8 +21,9 @@ _FADING = 0.1
 # Jacobian costs only a few sweeps, wait long enough to bridge a relaxation oscillation.
 _EASY_STEPS, _BRIDGE_STEPS = 4.0, 40.0
 _CHEAP_JACOBIAN = 100
-# An oscillation that limits this many steps in a dissipative system is not dying out.
-_RINGING_STEPS = 32.0
+# An oscillation that limits this many steps is not dying out. Nor will it, if volume
+# contracts by less than this many e-foldings in a step.
+_RINGING_STEPS, _LEAST_CONTRACTION = 300.0, 0.1
 
 
 def is_held_back(strategy: Strategy) -> Scalar:
@@ -150,7 +151,8 @@ def reviewed_damping(
             lambda: rings(ops, J, span.h, gamma, unit, appraisal.phase_advance),
             lambda: False,
         )
-        more = old.ringing + ops.select(attempt.contraction > 0.1, 1.0, _RINGING_STEPS)
+        may_die = attempt.contraction > _LEAST_CONTRACTION
+        more = old.ringing + ops.select(may_die, 1.0, _RINGING_STEPS)
         return ops.select(found, more, ops.maximum(old.ringing - _FADING, 0.0))
 
     if settings.method.damped:

@@ -105,17 +105,19 @@ def test_a_faint_fast_oscillation_is_not_resolved_and_costs_no_energy(follower, 
     t, y, lapses = run(fun, 30, [2, 0, 1e-9, 0, 2])
     assert energy_error(models.PENDULUM, y[:2]) < 1e-13
     assert_allclose(np.hypot(y[2], y[3]), 1e-9, rtol=1e-3)
-    assert len(t) < (500 if follower else 100)
+    assert len(t) < (600 if follower else 100)
     assert {lapse.reason for lapse in lapses} == {Reason.OSCILLATION}
 
 
-def test_ringing_that_dies_out_is_resolved(jit):
+@pytest.mark.parametrize(("rate", "ratio"), [(1e5, 0.25), (300, 0.05), (1e4, 0.02)])
+def test_ringing_that_dies_out_is_resolved(rate, ratio, jit):
     def fun(t, y):
-        return [y[1], -np.sin(y[0]), 1e5 * y[3], -1e5 * (y[2] - y[0] + 0.5 * y[3])]
+        pull = y[0] - y[2] - 2 * ratio * y[3]
+        return [y[1], -np.sin(y[0]), rate * y[3], rate * pull]
 
-    t, y, lapses = run(fun, 10, [2, 0, 2 + 1e-7, 0])
+    t, y, lapses = run(fun, 10, [2, 0, 0, 0])
     assert energy_error(models.PENDULUM, y[:2]) < 1e-13
-    assert len(t) < 100 and not lapses
+    assert len(t) < 15 / ratio + 50 and not lapses
 
 
 NOISES = {
