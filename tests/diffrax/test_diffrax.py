@@ -15,7 +15,7 @@ import hbvm_adapters
 from hbvm_adapters.diffrax import HBVM
 
 from .. import models
-from .helpers import kepler, on_both_routes, oscillator, slowly_in_xla, solve
+from .helpers import kepler, oscillator, slowly_in_xla, solve
 
 pytestmark = pytest.mark.usefixtures("strict_double")
 SIMPLE = HBVM(iteration="fixed_point")
@@ -119,7 +119,7 @@ def test_energy_in_single_precision_has_no_drift_of_one_sign():
     assert abs(drift).max() < 400
 
 
-@on_both_routes
+@slowly_in_xla
 def test_every_kind_of_output_in_both_directions():
     @jax.jit
     def run(t1):
@@ -206,7 +206,7 @@ def test_half_solver():
     )
 
 
-@on_both_routes
+@slowly_in_xla
 def test_half_solver_retries_a_step_that_failed():
     solver = diffrax.HalfSolver(HBVM(3, 2, iteration="fixed_point"))
     sol = solve(lambda t, y, a: -y * jnp.sqrt(y), 100.0, 1.0, solver=solver, dt0=100.0)

@@ -200,6 +200,7 @@ def test_a_neural_ode_with_1000_states():
         assert_allclose(a, b, atol=1e-4 * abs(b).max())
 
 
+@pytest.mark.slow
 def test_steps_recomputed_from_checkpoints_join_up():
     def kepler(t, y, args):
         square = y[0] ** 2 + y[1] ** 2

@@ -88,10 +88,8 @@ class JaxFunction:
             if (now := Snapshot(self._function)) == self._snapshot:
                 return True
             # What has changed may be only a log that it writes.
-            rows, traces = (
-                self._signature.rows,
-                (self._traced, self._trace(now.restored())),
-            )
+            rows = self._signature.rows
+            traces = self._traced, self._trace(now.restored())
             old, new = (_identity(*_translated(traced, rows)) for traced in traces)
         except Exception:
             return False
