@@ -13,9 +13,8 @@ there. No longer one may pass its image, so what has been resolved is never skip
 
 import math
 from collections.abc import Callable
-from functools import cache
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +36,7 @@ SHARP_PASSES = 3
 # Nodes are up to a quarter of a step apart, so one falls in a step this much shorter.
 _NOTICED = 4.0
 _ROUND_OFF = 1e-12
+_DOUBLE = np.dtype(float)
 
 Keys = Callable[[Array, Array, Array, Array], tuple]
 """Maps images' times, orders and lengths, and whether they are sharp, to numbers."""
@@ -90,10 +90,11 @@ def isolated_lengths(xp: Array, times: Array) -> Array:
     return _NOTICED * xp.minimum(gaps[:-1], gaps[1:])
 
 
-@cache
-def _units(dtype: Any) -> tuple[float, float]:
-    eps, tiny = precision(dtype)
-    return _ROUNDING[np.dtype(dtype).itemsize] * eps, tiny
+def margin(
+    ops: Backend, t: Scalar, extent: Scalar, dtype: np.dtype = _DOUBLE
+) -> Scalar:
+    """Return the distance within which two times near `t` are the same."""
+    return _ROUNDING[dtype.itemsize] * precision(dtype)[0] * ops.maximum(abs(t), extent)
 
 
 class Breakpoints:
@@ -104,11 +105,11 @@ class Breakpoints:
 
     def __init__(self, ops: Backend, points: Points, delays: Delays) -> None:
         self.ops, self.points, self.delays = ops, points, delays
-        self._unit, self._tiny = _units(getattr(points.t, "dtype", float))
+        self._dtype = getattr(points.t, "dtype", _DOUBLE)
 
     def margin(self, t: Scalar) -> Scalar:
         """Return the distance within which two times near `t` are the same."""
-        return self._unit * self.ops.maximum(abs(t), self.delays.extent)
+        return margin(self.ops, t, self.delays.extent, self._dtype)
 
     def least(
         self, after: Scalar, before: Scalar, keys: Keys, count: int, rise: Scalar = None
@@ -122,7 +123,7 @@ class Breakpoints:
         if rise is not None:
             lags, rises = np.zeros(1), np.full(1, rise)
         if xp is np:
-            near = self.margin(after) + self._unit * min(lags[-1], 1e300)
+            near = self.margin(abs(after) + min(lags[-1], 1e300))
             ends = after - lags[-1] - near, before - lags[0] + near
             if (
                 rows := slice(*points.t.searchsorted(ends, "right"))
@@ -232,7 +233,7 @@ class Breakpoints:
     def _last(self, t: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         """Return the row for a last point at `t`, and its entries so far."""
         ops, points = self.ops, self.points
-        row = ops.search(points.t, t - self.margin(t) - self._tiny)
+        row = ops.search(points.t, t - self.margin(t) - precision(self._dtype)[1])
         known = points.t[row] < inf
         pairs = zip(points, (t, inf, inf), strict=True)
         return row, *(ops.select(known, column[row], new) for column, new in pairs)
@@ -286,7 +287,9 @@ class Breakpoints:
         order = ops.select(faded, ops.maximum(order, 2.0), order)
         # Steps that grow freely were not short for the solution's sake.
         planned = after.controller.h
-        planned = ops.select(planned < _NOTICED * before.controller.h, planned, inf)
+        limited = planned < _NOTICED * before.controller.h
+        # A breakpoint would hand this length on, so the points after it must do.
+        planned = ops.select(limited & (order == inf), planned, inf)
         length = ops.minimum(
             ops.select(faded, inf, length), self.delays.noticed * planned
         )

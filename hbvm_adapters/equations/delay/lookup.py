@@ -19,6 +19,9 @@ from ...engine.state import Record
 SHORT = 0.5
 """Newton's matrix takes in the delays that are shorter than this part of the step."""
 
+MOST_NUMBERS = 2**20
+"""Bounds the temporaries of one look-up in NumPy to 8 MB."""
+
 
 def locate(
     ops: Backend,
@@ -48,7 +51,13 @@ def weights(ops: Backend, c: Array, h: Array, s: int, slope: bool) -> Array:
 def read(ops: Backend, record: Any, row: Array, c: Array, slope: bool) -> Array:
     """Return the states or the slopes at places from `locate`, shape (q, n)."""
     basis = weights(ops, c, record.h[row], record.gamma.shape[2], slope)
-    change = (record.gamma[row] * basis.T[:, None, :]).sum(axis=2)
+    if ops.xp is np and len(row) * record.gamma[0].size > MOST_NUMBERS:
+        # A network reads few steps at very many times.
+        change = np.empty((len(row), record.y.shape[1]))
+        for i in np.unique(row):
+            change[row == i] = ops.dot(basis.T[row == i], record.gamma[i].T)
+    else:
+        change = (record.gamma[row] * basis.T[:, None, :]).sum(axis=2)
     return change if slope else record.y[row] + change
 
 

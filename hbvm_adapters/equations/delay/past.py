@@ -12,15 +12,13 @@ from ...engine.polynomial import value_basis
 from ...engine.state import Record
 from ..function import real_view
 from .history import Start
-from .lookup import Band, locate, look_up, read
+from .lookup import MOST_NUMBERS, Band, locate, look_up, read
 
 COLUMNS = 64
 """The most columns that are shifted at a time."""
 
 # A constant history is one step, which starts this long ago.
 _FOREVER = 1e300
-# Bounds the temporaries of one look-up in NumPy to 8 MB.
-_MOST_NUMBERS = 2**20
 # There is room for this many coefficients from the start.
 _FIRST_NUMBERS = 2**13
 # The compiled loop evaluates no more states than this at a time.
@@ -48,7 +46,7 @@ class Slot(IntEnum):
 def states_at(record: Record, times: Array) -> Array:
     """Return the states at `times`, shape (q, n), exactly at the starts of steps."""
     _, n, s = record.gamma.shape
-    states, block = np.empty((len(times), n)), _MOST_NUMBERS // max(n * s, 1) + 1
+    states, block = np.empty((len(times), n)), max(MOST_NUMBERS // max(n * s, 1), 1)
     for first in range(0, len(times), block):
         when = times[first : first + block]
         row, c = locate(numpy_ops, record, when, when, 0.0, 0.0)

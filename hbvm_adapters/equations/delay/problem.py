@@ -26,6 +26,7 @@ from .breakpoints import (
     Delays,
     Points,
     isolated_lengths,
+    margin,
     sharp_order,
 )
 from .equation import WATCHED, DelayEquation, Note, Tables
@@ -221,7 +222,7 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
 
     def margin(self, t: float) -> float:
         """Return the distance within which two times near `t` are the same."""
-        return self.breakpoints.margin(t)
+        return margin(numpy_ops, t, self.tables.delays.extent)
 
     def reserve(self, steps: int) -> None:
         """Make room for more steps, and forget what no delay can reach any more."""
