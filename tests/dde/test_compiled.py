@@ -225,3 +225,19 @@ def test_a_function_that_logs_is_called_on_the_solution_in_order():
     assert sol.nfev == len(calls) < 10 * len(sol.t)
     assert (np.diff(t) >= 0).all()
     assert_allclose([y, z], unit_delay([t, np.maximum(t - 1, 0)]), atol=1e-9)
+
+
+@pytest.mark.parametrize("tol", [1e-6, 1e-8])
+def test_a_network_takes_about_a_step_for_each_delay_at_most(tol):
+    n = 20
+    delays, own = np.random.default_rng(0).uniform(0, 1, n * n), np.arange(n)
+    sol = solve_dde(
+        lambda t, y, z: -y + 0.1 * z.reshape(n, n, n)[:, own, own].sum(axis=1),
+        (0, 10),
+        lambda t: np.full(n, 1 + t),
+        delays,
+        y0=np.full(n, 2.0),
+        rtol=tol,
+        atol=tol,
+    )
+    assert len(sol.t) < 1.5 * n * n

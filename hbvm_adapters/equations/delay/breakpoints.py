@@ -35,6 +35,9 @@ MANY = 16
 SHARP_PASSES = 3
 # Nodes are up to a quarter of a step apart, so one falls in a step this much shorter.
 _NOTICED = 4.0
+# A corner that no step has ended on is passed by rejections, in a step that bends by no
+# more than this many tolerances. Longer steps notice a corner, so it needs no length.
+_MORE_THAN_A_CORNER = 300.0
 _ROUND_OFF = 1e-12
 _DOUBLE = np.dtype(float)
 
@@ -179,23 +182,23 @@ class Breakpoints:
     def culprit(self, span: Span, factor: Scalar) -> tuple[Scalar, Scalar]:
         """Return the fraction of a failed step at which to end it instead, or infinity.
 
-        That is its first mild image, unless there are more and shortening the step by
-        the `factor` gets further. Also tells whether one jump in the slope is to blame.
+        That is the first of its sharpest images, unless there are more and shortening
+        the step by the `factor` gets further. Also tells whether one jump in the slope
+        is to blame.
         """
         ops, where = self.ops, self.ops.xp.where
         after, before = span.t + self.margin(span.t), span.end - self.margin(span.end)
 
-        def keys(times: Array, order: Array, *_: Array) -> tuple:
-            return (
-                where(order < inf, times, inf),
-                where(order < inf, -times, inf),
-                order,
-            )
+        sharpest, _ = self.reached(after, before)
 
-        first, last, order = self.least(after, before, keys, 3)
+        def keys(times: Array, order: Array, *_: Array) -> tuple:
+            suspect = (order < inf) & (order == sharpest)
+            return where(suspect, times, inf), where(suspect, -times, inf)
+
+        first, last = self.least(after, before, keys, 2)
         alone = -last <= first + self.margin(span.end)
         c = (first - span.t) / span.h
-        return ops.select(alone | (c >= 0.5 * factor), c, inf), alone & (order == 1)
+        return ops.select(alone | (c >= 0.5 * factor), c, inf), alone & (sharpest == 1)
 
     def bounds(
         self, start: Scalar, low: Scalar, high: Scalar, rise: Scalar, mild: Scalar
@@ -273,26 +276,23 @@ class Breakpoints:
         ops, t, near = self.ops, span.end, self.margin(span.end)
         row, start, order, length = self._last(span.t)
 
+        # Fixed steps have no tolerance.
+        gamma, allowed = after.position.gamma, _ROUND_OFF * abs(span.y)
+        if not settings.fixed:
+            allowed = allowed_error(ops, limits, after.atol, span, gamma)
+
         def has_faded() -> Scalar:
-            # Fixed steps have no tolerance.
-            allowed = _ROUND_OFF * abs(span.y)
-            if not settings.fixed:
-                gamma = after.position.gamma
-                allowed = allowed_error(ops, limits, after.atol, span, gamma)
             jump = _jump_in_slope(ops, before.position, after.position)
             return ops.largest(jump - allowed) <= 0
 
         measurable = (order > 0) & (order < inf) & (before.position.h > 0)
         faded = ops.either(measurable, has_faded, lambda: False)
         order = ops.select(faded, ops.maximum(order, 2.0), order)
-        # Steps that grow freely were not short for the solution's sake.
-        planned = after.controller.h
-        limited = planned < _NOTICED * before.controller.h
-        # A breakpoint would hand this length on, so the points after it must do.
-        planned = ops.select(limited & (order == inf), planned, inf)
-        length = ops.minimum(
-            ops.select(faded, inf, length), self.delays.noticed * planned
-        )
+        length = ops.select(faded, inf, length)
+        # A breakpoint would hand the length on, so the points after it must have it.
+        resolves = (order == inf) & _resolves_something(ops, before, after, allowed)
+        own = self.delays.noticed * ops.select(resolves, after.controller.h, inf)
+        length = ops.minimum(length, own)
         found = self._with(row, start, order, length)
         order, length = found.reached(t - near, t + near)
         found = found._with(row + 1, t, order, length)
@@ -307,6 +307,20 @@ class Breakpoints:
         on_source = after.trial.after_switch | (self._scheduled(t - near) <= t + near)
         points = ops.either(on_source, switched, lambda: found.points)
         return type(self)(ops, points, self.delays)
+
+
+def _resolves_something(
+    ops: Backend, before: State, after: State, allowed: Array
+) -> Scalar:
+    """Tell whether a step is short for the sake of something that could be skipped."""
+    gamma = after.position.gamma
+    s = gamma.shape[1]
+    bends = ops.dot(
+        abs(gamma), ops.constant(1.0 * (np.arange(s) >= min(2, s - 1)), gamma)
+    )
+    least = ops.select(before.trial.retries > 0, _MORE_THAN_A_CORNER, 1.0)
+    grows_freely = after.controller.h >= _NOTICED * before.controller.h
+    return ops.negate(grows_freely) & (ops.largest(bends - least * allowed) > 0)
 
 
 def _jump_in_slope(ops: Backend, before: Position, after: Position) -> Array:

@@ -377,7 +377,10 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         self.past.extend(steps)
         self._drop_points(t := steps.t[-1])
         if stop is not None and stop.order is not None:
-            self.breakpoints.with_source(steps.t[-2], t, stop.order)
+            breakpoints, near = self.breakpoints, self.margin(t)
+            # A jump that a delay has caused is no new source.
+            if breakpoints.reached(t - near, t + near)[0] > stop.order:
+                breakpoints.with_source(steps.t[-2], t, stop.order)
         # Short steps have one coefficient, and must call the function in order of time.
         if self.model.traced is None and steps.gamma[-1].shape[1] > 1:
             times = t - (t - steps.t[-2]) * np.array([0.01, 1e-6])
