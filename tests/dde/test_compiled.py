@@ -175,6 +175,7 @@ def test_a_network_looks_up_only_the_components_that_it_reads():
     ("n", "delays"),
     [(70, [1e-3]), (3, [1e-3, 1e-3, 5.0]), (3, [lambda t, y: 1e-3 + t / 1e4])],
 )
+@pytest.mark.slow
 def test_newton_takes_in_a_short_delay_on_every_route(n, delays):
     def fun(t, y, z):
         return -1e5 * y + 9e4 * z[0] + np.cos(t)

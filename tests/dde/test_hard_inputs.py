@@ -206,6 +206,7 @@ def test_a_network_in_ddeint(both_ways):
     assert_allclose(y[-1], exact, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_delay_that_chatters_on_a_jump_in_the_history():
     lag = [lambda t, y: t + 1 - y[0]]
     with pytest.warns(UserWarning, match="short steps"):

@@ -147,6 +147,7 @@ def test_shifts_and_repeated_delays_change_nothing(case, t0, base):
             assert_same(case, ours - moved.t0, theirs, 1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(cases)
 def test_compiled_and_plain_runs_agree(case):

@@ -82,14 +82,15 @@ class _Breakpoints(Breakpoints):
         self, after: Scalar, before: Scalar, keys: Keys, count: int, rise: Scalar = None
     ) -> list[Scalar]:
         ops, points, (lags, rises, *_) = self.ops, self.points, self.delays
+        variable = rise is not None
         # The unused points must never be due.
         before, nothing = ops.minimum(before, 1e308), (math.inf,) * count
 
         def through(lag: Scalar, rises: Scalar, first: Scalar, best: tuple) -> tuple:
             def visit(carried: tuple) -> tuple:
                 row, *best = carried
-                t, *properties = (column[row] for column in points)
-                found = self.keyed(keys, t + lag, *properties, rises, rise is not None)
+                t, order, length = (column[row] for column in points)
+                found = self.keyed(keys, t + lag, order, length, rises, variable)
                 found = tuple(ops.select(t + lag > after, x, math.inf) for x in found)
                 return row + 1, *map(ops.minimum, best, found)
 
@@ -107,7 +108,7 @@ class _Breakpoints(Breakpoints):
             )
             return j + 1, first, *through(lags[j], rises[j], first, tuple(best))
 
-        if rise is not None:
+        if variable:
             return list(through(0.0, rise, ops.search(points.t, after), nothing))
         start = 0, points.t.length, *nothing
         return list(ops.loop(lambda x: x[0] < lags.length, one_delay, start)[2:])

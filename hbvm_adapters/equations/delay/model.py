@@ -124,7 +124,7 @@ class DelayModel(Model):
         from ...compiler import Untraceable, compile_function
 
         try:
-            form = self._equation, self._n, self.function.dtype, [()]
+            form: Any = self._equation, self._n, self.function.dtype, [()]
             traced = compile_function(
                 self.name, *form, delayed=True, strict=self.jit is True
             )

@@ -58,7 +58,8 @@ def states_at(record: Record, times: Array) -> Array:
 
 def _room(rows: int, n: int, s: int) -> Record:
     """Return a record whose rows must be written before they are read."""
-    return Record(*np.empty((3, rows)), np.empty((rows, n)), np.empty((rows, n, s)))
+    t, t_low, h = np.empty((3, rows))
+    return Record(t, t_low, h, np.empty((rows, n)), np.empty((rows, n, s)))
 
 
 class Past:
