@@ -4,25 +4,25 @@
 """
 
 import importlib
+import inspect
 import pickle
 import sys
 from collections import Counter
 from pathlib import Path
 from types import CodeType, ModuleType
 
-# Statements that may be refused: asynchronous code, classes, and the like.
+# Statements that may be refused: they are rare, or cannot be reached.
 REFUSED = {
     "CLEANUP_THROW", "DELETE_DEREF", "DELETE_GLOBAL",
 }  # fmt: skip
 
 
 def _functions(code):
-    """Yield the code of all the functions in a module or a function."""
+    """Yield the code of all the functions and classes inside some code."""
     for constant in code.co_consts:
         if type(constant) is CodeType:
             is_inlined = constant.co_name in ("<listcomp>", "<setcomp>", "<dictcomp>")
-            is_function = constant.co_flags & 1 and constant.co_name != "__annotate__"
-            if is_function and not is_inlined:
+            if not is_inlined and constant.co_name != "__annotate__":
                 yield constant
             yield from _functions(constant)
 
@@ -45,6 +45,11 @@ def _end(code):
     return max((line or 0, column or 0) for _, line, _, column in code.co_positions())
 
 
+def _is_run(code):
+    """Tell a function from the body of a class, which is never interpreted."""
+    return code.co_flags & inspect.CO_OPTIMIZED
+
+
 def decode(root, out):
     """Write what the running Python makes of each function."""
     for name in ("", ".compiler", ".compiler.bytecode"):
@@ -54,7 +59,7 @@ def decode(root, out):
     decoding = importlib.import_module("hbvm_adapters.compiler.bytecode.decoding")
     named = list(_named(root))
     names = {id(code): name for name, code in named}
-    programs = {name: decoding.Program(code) for name, code in named}
+    programs = {name: decoding.Program(code) for name, code in named if _is_run(code)}
     unknown = {
         x for p in programs.values() for op, x in p.instructions if op == "refuse"
     }
@@ -78,7 +83,7 @@ def programs(root, path):
 
     with open(path, "rb") as file:
         found = Unpickler(file).load()
-    assert found.keys() == codes.keys()
+    assert found.keys() == {name for name, code in codes.items() if _is_run(code)}
     return {
         (name[0], codes[name].co_name, name[2], _end(codes[name])): x
         for name, x in found.items()
