@@ -83,7 +83,7 @@ class Configuration:
             return waiting
         if self._decay_rate:
             return max(self._estimated.accepted + _WAIT**2 - state.work.accepted, 1)
-        many = abs(limits.t_end - state.position.t) > _WAIT**3 * limits.step
+        many = abs(limits.t_end - state.position.t) > _WAIT**4 * limits.step
         if many and self._may_lower(state.strategy) and self._degree != DEGREES[0]:
             return max(self._next_look - state.work.accepted, 1)
         return math.inf
@@ -124,21 +124,17 @@ class Configuration:
 
     def _review_momentum(self, state: State) -> None:
         """Estimate the fastest decay if that holds the steps back, and now and then."""
-        work, old, t = state.work, self._estimated, state.position.t
+        work, old, (t, _, y, *_) = state.work, self._estimated, state.position
+        due = is_held_back(state.strategy)
+        if self._decay_rate:
+            aged = work.accepted >= old.accepted + _WAIT**2
+            due = aged or work.diverged > old.diverged
         if state.strategy.implicit or self._costs()[0] < _DEAR_JACOBIAN:
             self._decay_rate = 0.0
-        elif (
-            work.diverged > old.diverged or work.accepted >= old.accepted + _WAIT**2
-            if self._decay_rate
-            else is_held_back(state.strategy)
-        ):
+        elif due:
             sign = math.copysign(1, state.position.h or state.trial.h)
-            self._estimated, self._decay_rate = (
-                work,
-                decay_rate(
-                    lambda y: sign * self._problem.slope(t, y), state.position.y
-                ),
-            )
+            self._decay_rate = decay_rate(lambda x: sign * self._problem.slope(t, x), y)
+            self._estimated = work
 
     def _costs(self) -> tuple[float, float]:
         kernel = self._problem.model.kernel
@@ -257,7 +253,8 @@ class Configuration:
         )
         switching, renewal = self._costs()
         return Policy(
-            may_switch=options.iteration == "auto" and self.obstacle is None,
+            may_switch=options.iteration == "auto"
+            and not (self.obstacle or self._degree),
             may_damp=options.damping == "auto",
             jacobian_cost=switching,
             renewal_cost=renewal,

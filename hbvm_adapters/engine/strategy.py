@@ -103,7 +103,9 @@ def after_success(
     def after_explicit() -> Strategy:
         waste = convergence.sweeps * method.k
         faded = ops.maximum(old.slowdowns - _FADING, 0.0)
-        calm = old._replace(waste=0.9 * old.waste, slowdowns=faded)
+        # The short steps between two failures are lost too.
+        total = select(is_held_back(old), old.waste + waste, 0.9 * old.waste)
+        calm = old._replace(waste=total, slowdowns=faded)
         return ops.either(
             slow, lambda: _slowed_down(ops, policy, old, waste), lambda: calm
         )

@@ -41,6 +41,12 @@ def test_non_stiff_problems_need_no_jacobian():
     assert sol.njev == sol.nlu == 0
 
 
+def test_a_mildly_stiff_grid_soon_takes_a_jacobian():
+    matrix, mode, _ = heat(100)
+    sol = solve_ivp(lambda t, u: 0.01 * (matrix @ u) + u - u**3, (0, 20), mode, HBVM)
+    assert sol.success and len(sol.t) < 100
+
+
 def test_fixed_point_iteration_comes_back():
     def fun(t, y):
         return -(1 + 1e6 * np.exp(-t * t)) * (y - np.cos(t)) - np.sin(t)
