@@ -5,7 +5,7 @@ import sys
 
 from ..backends import Array
 from ..engine.acceleration import MOST_DEGREE, decay_rate
-from ..engine.control import default_degree, phase_aim
+from ..engine.control import default_degree, phase_target
 from ..engine.method import Method, make_method
 from ..engine.span import Stop
 from ..engine.state import Limits, Policy, Settings, State, Strategy, Work
@@ -45,7 +45,7 @@ class Configuration:
     def __init__(self, options: Options, problem: Problem) -> None:
         jacobian = problem.jacobian
         self._options, self._problem, self._jacobian = options, problem, jacobian
-        self._phase_aim = phase_aim(options.rtol.min(initial=1))
+        self._phase_target = phase_target(options.rtol.min(initial=1))
         self.accuracy, self._nodes = Accuracy(options), NodeCount(options)
         # A lower degree, the step that it is for, and when to look for one again.
         self._degree: int | None = None
@@ -266,5 +266,5 @@ class Configuration:
             may_pulse=probes and not self._problem.autonomous,
             quadrature_tol=self._nodes.tolerated,
             least_step=0.0 if self._degree is None else self._short_step,
-            phase_aim=self._phase_aim,
+            phase_target=self._phase_target,
         )

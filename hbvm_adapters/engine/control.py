@@ -11,13 +11,13 @@ from .sizes import bend, precision
 _MAX_GROWTH = 10.0
 MIN_SHRINK = 0.1
 _SAFETY = 0.85
-# The rate of convergence is proportional to h, so this takes it from 1 to near its aim.
+# The rate of convergence is proportional to h, so this takes it from 1 to near 0.3.
 DIVERGED_SHRINK = 0.4
 
 # Events are seen only as sign changes between steps, so a step must advance an
 # oscillation by less than pi. At a tight tolerance, other solvers' steps are so short
 # that users count on more: then it is less than a third of a period.
-_PHASE_AIMS = (2.5, 1.95)
+_PHASE_TARGETS = (2.5, 1.95)
 _TIGHT = 1e-9
 _PHASE_EXCESS = 1.18
 # A step that advances this far is as long as the solution's own time scale. The next
@@ -29,9 +29,9 @@ _SLOW_GROWTH = 1.35
 _QUADRATURE_SAFETY = 0.92
 
 # Beyond this rate of convergence, two shorter steps cost less than one.
-_RATE_AIM = 0.3
+_RATE_TARGET = 0.3
 # Newton's rate is proportional to h² instead.
-_NEWTON_RATE_AIM = 0.1
+_NEWTON_RATE_TARGET = 0.1
 # On a step that bends less than a radian of a sine, the solution's own motion cannot
 # slow the iteration to this rate. Stiffness does.
 _STIFF_RATE = 0.07
@@ -97,14 +97,14 @@ def tolerance(
     return ops.either(spacing > 1e-13, blurred, lambda: allowed)
 
 
-def phase_aim(rtol: float) -> float:
+def phase_target(rtol: float) -> float:
     """Return the angle through which a step should advance an oscillation."""
-    return _PHASE_AIMS[bool(rtol <= _TIGHT)]
+    return _PHASE_TARGETS[bool(rtol <= _TIGHT)]
 
 
-def acceptable(appraisal: Appraisal, aim: Scalar) -> Scalar:
-    """Decide on a step, given the `phase_aim`, which may be infinite."""
-    return (appraisal.error <= 1) & (appraisal.phase_advance <= _PHASE_EXCESS * aim)
+def acceptable(appraisal: Appraisal, target: Scalar) -> Scalar:
+    """Decide on a step, given the `phase_target`, which may be infinite."""
+    return (appraisal.error <= 1) & (appraisal.phase_advance <= _PHASE_EXCESS * target)
 
 
 def error_factor(ops: Backend, s: int, error: Scalar) -> Scalar:
@@ -112,11 +112,13 @@ def error_factor(ops: Backend, s: int, error: Scalar) -> Scalar:
     return _SAFETY * ops.maximum(error, 1e-30) ** (-1 / (s + 1))
 
 
-def accuracy_factor(ops: Backend, s: int, appraisal: Appraisal, aim: Scalar) -> Scalar:
+def accuracy_factor(
+    ops: Backend, s: int, appraisal: Appraisal, target: Scalar
+) -> Scalar:
     """Return the factor on h that would have made a step just accurate enough."""
     factor = error_factor(ops, s, appraisal.error)
     room = 1 / ops.maximum(appraisal.phase_advance, 1e-30)
-    factor = ops.minimum(factor, aim * room)
+    factor = ops.minimum(factor, target * room)
     factor = ops.minimum(factor, ops.maximum(_SLOW_GROWTH, _LONG_PHASE * room))
     return ops.select(factor > MIN_SHRINK, ops.minimum(factor, _MAX_GROWTH), MIN_SHRINK)
 
@@ -130,7 +132,7 @@ def quadrature_factor(ops: Backend, k: int, error: Scalar) -> Scalar:
 def convergence_factor(ops: Backend, rate: Scalar, newton: bool = False) -> Scalar:
     """Return the factor on h up to which an iteration stays economical."""
     rate = ops.maximum(rate, 1e-30)
-    factor = (_NEWTON_RATE_AIM / rate) ** 0.5 if newton else _RATE_AIM / rate
+    factor = (_NEWTON_RATE_TARGET / rate) ** 0.5 if newton else _RATE_TARGET / rate
     return ops.maximum(factor, 0.5)
 
 
@@ -149,7 +151,7 @@ def is_easy(ops: Backend, rate: Scalar, profile: Array) -> Scalar:
 
     The margin from `is_stiff` keeps the choice from going back and forth.
     """
-    limit = ops.select(bend(ops, profile) < GENTLE, _STIFF_RATE, _RATE_AIM)
+    limit = ops.select(bend(ops, profile) < GENTLE, _STIFF_RATE, _RATE_TARGET)
     return rate < 0.7 * limit
 
 

@@ -154,11 +154,11 @@ def _test(
         checks = checks._replace(nodes=nodes, basis=basis)
         allowed = allowed + 4 * overshoot.error
     samples = sample(ops, equation, span, checks, gamma)
-    aim = limits.policy.phase_aim if settings.limit_phase else inf
+    target = limits.policy.phase_target if settings.limit_phase else inf
     floor = atol if settings.limit_phase else None
     errors, ends = local_error(ops, checks, attempt, samples)
     appraisal = appraise(ops, attempt, errors, ends, allowed, floor)
-    accurate = control.acceptable(appraisal, aim)
+    accurate = control.acceptable(appraisal, target)
 
     def throughout() -> tuple[Scalar, Scalar]:
         scale = attempt.sizes.scale
@@ -194,7 +194,7 @@ def _test(
         finite=appraisal.error < inf,
         accurate=accurate,
         error=appraisal.error,
-        factor=control.accuracy_factor(ops, method.s, appraisal, aim),
+        factor=control.accuracy_factor(ops, method.s, appraisal, target),
         excess=excess,
         noise=noise,
     )

@@ -91,8 +91,8 @@ class Policy(NamedTuple):
         That of a fixed step, in units of round-off.
     least_step : float
         The loop stops if it needs a shorter one.
-    phase_aim : float
-        As from `control.phase_aim`.
+    phase_target : float
+        As from `control.phase_target`.
     """
 
     may_switch: Scalar = False
@@ -107,7 +107,7 @@ class Policy(NamedTuple):
     may_pulse: Scalar = False
     quadrature_tol: Scalar = 1.0
     least_step: Scalar = 0.0
-    phase_aim: Scalar = inf
+    phase_target: Scalar = inf
 
 
 class Limits(NamedTuple):

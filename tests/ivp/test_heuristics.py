@@ -69,14 +69,14 @@ LOSSES = [
     ("control._STRAIGHT", inf, "encounters", "nfev", 1.4),
     ("control._STRAIGHT", 0, "rounded", "nfev", 1.2),
     ("control._STIFF_RATE", 1, "tracking", "nfev", 1.03),
-    ("control._RATE_AIM", 10, "grids.wave_packet", "nfev", 1.05),
+    ("control._RATE_TARGET", 10, "grids.wave_packet", "nfev", 1.05),
     ("appraisal._NEGLIGIBLE", 1e-300, "late", "nfev", 1.1),
     ("accept._HOLD", (1, 1), "fading", "nlu", 1.15),
     ("reject._MISSES", inf, "contact", "nfev", 1.05),
     ("strategy._FADING", 1, "engineers.lqr", "nfev", 1.05),
     ("strategy._BRIDGE_STEPS", inf, "long fading", "nlu", 1.2),
     ("strategy._BRIDGE_STEPS", 4, "relaxation", "nfev", 1.1),
-    ("control._NEWTON_RATE_AIM", 9, "relaxation", "nfev", 1.2),
+    ("control._NEWTON_RATE_TARGET", 9, "relaxation", "nfev", 1.2),
 ]
 
 
