@@ -15,7 +15,7 @@ SECTIONS = {
     "logged": "everyday.logged",
     "rough": "rough.rough",
     "overhead": "everyday.overhead",
-    "switches": "everyday.switches",
+    "switches": "switches.switches",
     "kepler": "ordinary.kepler",
     "hamiltonian": "ordinary.hamiltonian",
     "planets": "ordinary.planets",

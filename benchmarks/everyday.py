@@ -104,29 +104,3 @@ def overhead(out):
         "at 1e6 points, HBVM": partial(decay, HBVM, t_eval=np.linspace(0, 1, 10**6)),
     }.items():
         print(f"  {name:<24}{1e3 * _seconds(run):7.2f} ms")
-
-
-def _chua(t, y):
-    diode = -0.714 * y[0] - 0.2145 * (abs(y[0] + 1) - abs(y[0] - 1))
-    return [15.6 * (y[1] - y[0] - diode), y[0] - y[1] + y[2], -28 * y[1]]
-
-
-def switches(out):
-    knots = np.linspace(0, 100, 5001)
-    table = np.random.default_rng(0).normal(size=len(knots))
-
-    def forced(t, y):
-        return [y[1], np.interp(t, knots, table) - y[0]]
-
-    def dosed(t, y):
-        return [10.0 * (t % 24 < 0.1) - 0.1 * y[0]]
-
-    for title, fun, t_end, y0 in [
-        ("Chua's circuit to 100", _chua, 100, [0.7, 0, 0]),
-        ("5,000 corners of a table", forced, 100, [1, 0]),
-        ("100 short doses", dosed, 2400, [0]),
-    ]:
-        print(f"  {title}")
-        for name, method in [("HBVM", HBVM), ("RK45", "RK45"), ("LSODA", "LSODA")]:
-            run = partial(solve_ivp, fun, (0, t_end), y0, method)
-            print(f"    {name:<8}{1e3 * _seconds(run):7.1f} ms")

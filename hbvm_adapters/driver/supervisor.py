@@ -383,13 +383,19 @@ class Supervisor:
                 self._after_turns()
             elif status == Status.DECLINED:
                 self._in_python, self.state = True, with_stale_jacobian(self.state)
+            elif status == Status.TOO_SMALL:
+                self._after_stall(Stall.CRAWLING)
             elif status != Status.SWITCH:
                 raise StepFailure(self.state.position.t, self._diagnose(status))
 
     def _after_stall(self, stall: Stall | Roughness) -> None:
         t, obstacle = self.state.position.t, self._configuration.obstacle
         if stall is Stall.CRAWLING:
-            finite = self.state.verdict.finite
+            # Steps also collapse onto a jump that is not locked, and cannot be crossed.
+            finite, left = self.state.verdict.finite, self.limits.t_end - t
+            reach = min(abs(left), 1e-3 * abs(t - self.t0))
+            if finite and reach and self._chatters(math.copysign(reach, left)):
+                return
             raise StepFailure(t, Cause.TOO_SMALL if finite else Cause.NONFINITE)
         if stall is Stall.IDLE and obstacle is not None:
             raise StepFailure(t, obstacle)
@@ -406,7 +412,7 @@ class Supervisor:
             model.leave_machine_code(error)
             return
         if slides:
-            self.problem.jacobian.forget()
+            self.problem.jacobian.forget(model.switches.sparsity)
         elif not model.switches.may_turn_again(self.state.trial.turns):
             self.go_short(Roughness.CHATTER)
 
@@ -452,8 +458,6 @@ class Supervisor:
         state, problem, settings = self.state, self.problem, self.settings
         if status == Status.BELOW_SPACING:
             return Cause.BELOW_SPACING
-        if status == Status.TOO_SMALL:
-            return Cause.TOO_SMALL
         self.state = state._replace(controller=Controller(abs(state.trial.h)))
         if not settings.fixed:
             return Cause.NONFINITE

@@ -121,7 +121,7 @@ def _advance(
                 reusable=True,
                 length=fraction * abs(span.h),
                 longest=ops.maximum(trial.longest, abs(span.h)),
-                aims=trial.aims + 1,
+                landings=trial.landings + 1,
                 doubted=target.doubted,
             )
             return waiting._replace(trial=trial, work=state.work)

@@ -158,18 +158,23 @@ def settle(
     return ops.loop(lambda both: both[0], again, (True, False))[1]
 
 
-def forget_flat(ops: Backend, locks: Locks, start: Reading, end: Reading) -> Scalar:
+def forget_flat(
+    ops: Backend, locks: Locks, start: Reading, inside: Callable[[], Reading]
+) -> Scalar:
     """Forget the wrong modes of levels that are exactly on an edge throughout a step.
 
     Tell whether there are any. No guard of ``max(x, 0) > 0`` ever becomes negative.
     """
-    modes = locks.modes()
-    flat = (start.distances[:, 0] == 0) & (end.distances[:, 0] == 0)
-    wrong = flat & (start.natural[:, 0] != modes.mode) & (modes.sliding == 0)
-    found = ops.largest(ops.xp.where(wrong, 1.0, 0.0)) > 0
-    slack = ops.xp.where(wrong, -inf, modes.slack)
-    ops.branch(found, lambda: locks.lock(modes._replace(slack=slack)), lambda: None)
-    return found
+    modes, where = locks.modes(), ops.xp.where
+    wrong = (start.natural[:, 0] != modes.mode) & (modes.sliding == 0)
+    rows = where(wrong & (start.distances[:, 0] == 0), 1.0, 0.0)
+
+    def forget() -> Scalar:
+        flat = where(ops.largest_by_row(abs(inside().distances)) == 0, rows, 0.0)
+        locks.lock(modes._replace(slack=where(flat > 0, -inf, modes.slack)))
+        return ops.largest(flat) > 0
+
+    return ops.branch(ops.largest(rows) > 0, forget, lambda: False)
 
 
 def turn(

@@ -16,6 +16,8 @@ from .stopping import Goal, dithered_relaxation
 from .strategy import damps_in_place
 from .switching import before_switch
 
+_FINER = 1e-6
+
 
 def span_to(
     ops: Backend, limits: Limits, position: Position, end: Scalar, h: Scalar
@@ -105,6 +107,9 @@ def make_start(
         goal = Goal(iteration_tol=extra, atol=state.atol, relaxation=relaxation)
         return Start(guess, goal, dither)
     left = control.ITERATION_TOL * allowed_error(ops, limits, state.atol, span, guess)
+    if settings.state_switches:
+        # Which side of a switch a brief step takes may be far below the tolerance.
+        left = left * ops.select(state.trial.doubted, _FINER, 1.0)
     return Start(
         guess, Goal(iteration_tol=left if extra is None else left + extra), dither
     )

@@ -31,6 +31,8 @@ _TAIL = 3
 _RESOLVED, _REMOTE = 1e-3, 1e-6
 # What is not resolved on this part of the whole interval is a jump, or noise.
 _FINEST = 2.0**-20
+# More jumps than this in one search are rounding too.
+_MOST_JUMPS = 32
 
 
 class Root(NamedTuple):
@@ -71,6 +73,7 @@ class _Search(NamedTuple):
     first: Array
     last: Array
     found: Scalar = False
+    jumps: Scalar = 0.0
 
 
 def first_root(
@@ -135,7 +138,7 @@ def _isolate(
         # The values are rounded, and so are the points.
         noise = old.noise + 8 * _EPS * abs(least)
         noise = noise + variation * (8 * _EPS + spacing / (width + spacing))
-        excess = tail - noise - xp.maximum(_RESOLVED * variation, _REMOTE * least)
+        excess = tail - 4 * noise - xp.maximum(_RESOLVED * variation, _REMOTE * least)
         resolved = ops.largest(excess) <= 0
 
         def onward() -> _Search:
@@ -145,12 +148,16 @@ def _isolate(
             return old._replace(low=old.high, high=high, peak=peak)
 
         def by_cells() -> _Search:
-            rough = xp.where((excess > 0) | (width < 64 * spacing), 1.0, 0.0)
+            blurred = (variation <= len(NODES) * noise) | (width < 64 * spacing)
+            rough = xp.where((excess > 0) | blurred, 1.0, 0.0)
             change = ops.dot(values, tables.change)
             rise, fall = (ops.total(xp.maximum(x, 0.0)) for x in (change, -change))
             # A jump goes one way, and noise both.
-            seen = xp.where(excess > 0, xp.minimum(rise, fall), 0.0)
-            new = old._replace(noise=xp.maximum(old.noise, seen))
+            many = old.jumps >= _MOST_JUMPS
+            seen = ops.select(many, 2 * (rise + fall), xp.minimum(rise, fall))
+            seen = xp.where(excess > 0, seen, 0.0)
+            jumps = old.jumps + ops.select(resolved, 0.0, 1.0)
+            new = old._replace(noise=xp.maximum(old.noise, seen), jumps=jumps)
             return _first_cell(
                 ops,
                 new,
@@ -158,7 +165,7 @@ def _isolate(
                 terms,
                 xp.maximum(noise, seen),
                 rough,
-                lambda: onward()._replace(noise=new.noise),
+                lambda: onward()._replace(noise=new.noise, jumps=jumps),
             )
 
         def subdivide() -> _Search:
@@ -224,6 +231,7 @@ def _first_cell(
             there(left),
             there(right),
             found,
+            search.jumps,
         )
 
     return ops.branch(start < inf, enter, otherwise)

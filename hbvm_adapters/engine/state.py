@@ -239,8 +239,8 @@ class Trial(NamedTuple):
         The retries of a fixed step from another guess.
     length : float
         That of the next, if it is aimed at a switch or a pulse, and otherwise 0.
-    longest, aims : float
-        The length of the first that has led to an aim, and the number of aims.
+    longest, landings : float
+        The length of the first that has shown where to end, and how many have tried.
     turns : float
         How often the modes of the switches have changed, with no step in between.
     doubted : bool
@@ -259,7 +259,7 @@ class Trial(NamedTuple):
     restarts: Scalar = 0.0
     length: Scalar = 0.0
     longest: Scalar = 0.0
-    aims: Scalar = 0.0
+    landings: Scalar = 0.0
     turns: Scalar = 0.0
     doubted: Scalar = False
     after_switch: Scalar = False

@@ -20,9 +20,10 @@ from .sizes import precision
 from .span import Span, shortest
 from .state import Limits, Settings, State, Status, Trial
 
-# A point and seven others around it, which lie up to this many roundings of t later.
+# A point and seven others around it, and their times in units of `_inset`.
 _AROUND = np.array([0.0, 1, 1, 1, 1, 1, 1, 1])
-_LATER = np.linspace(0, 7, len(_AROUND))
+_LATER = np.linspace(1, 4, len(_AROUND))
+_INSIDE = np.array([0.3, 0.7, 1.0])
 # The rounding error of a state, in units of round-off.
 _ROUNDING = 16
 # The solution may drift off a surface by this many times the miss of a landing.
@@ -37,6 +38,8 @@ _MOST_DIVERGING = 2
 # The error of a long step's polynomial can take a tangent start to the wrong side. That
 # of this part of it cannot. Each turn at one point makes it shorter still.
 _BRIEF = 0.01
+# After so many turns at one point, one step of the size of a miss is taken regardless.
+_NUDGE = 5.0
 # Steps that fail as they near a switch, as at the root of a depth, end this many
 # shortest steps from it.
 _CLOSE = 256.0
@@ -100,12 +103,19 @@ def landing_margin(ops: Backend, settings: Settings, limits: Limits) -> Scalar:
     return 16 * precision(limits.rtol.dtype)[0] + (0.0 if settings.exact else margin)
 
 
+def _inset(ops: Backend, span: Span) -> Scalar:
+    """Return a fraction of a step that is past any jump at its start, also delayed."""
+    lead = ops.minimum(abs(span.earliest - span.t), abs(span.latest - span.t))
+    return ops.minimum(4 * lead / abs(span.h), 0.01)
+
+
 def _reader(
     ops: Backend, equation: Equation, span: Span, gamma: Array
 ) -> Callable[[Array, Array], Reading]:
     """Return what reads the surfaces at fractions of a step, and at states there."""
 
     def read(c: Array, states: Array) -> Reading:
+        c = ops.xp.maximum(c, _inset(ops, span))
         inputs = equation.inputs(span, c, states, gamma)
         return equation.state_locks.read(span.times(ops, c), inputs)
 
@@ -117,9 +127,7 @@ def _around_start(
 ) -> Reading:
     """Read the surfaces at the start of a step, and at this `distance` from it."""
     y = span.y
-    # The earliest time of a step is a few spacings inside it.
-    inset = ops.minimum(abs(span.earliest - span.t), abs(span.latest - span.t))
-    c = _LATER * ops.minimum(inset / abs(span.h), 1 / _LATER[-1])
+    c = _LATER * _inset(ops, span)
     shifts = distance[:, None] * directions(ops, y, len(_AROUND)) * _AROUND[None]
     return _reader(ops, equation, span, gamma)(c, y[:, None] + shifts)
 
@@ -163,9 +171,10 @@ def after_step(
 ) -> State:
     """Note how the step from `old` to `new` has ended."""
     # If a brief step has shown nothing, the next attempt is believed.
-    doubted = old.trial.doubted & (old.trial.aims > 0)
+    doubted = old.trial.doubted & (old.trial.landings > 0)
+    turns = ops.select(doubted & (old.trial.turns == _NUDGE), _NUDGE + 1, 0.0)
     switched = target.landed | (False if span.on_switch is None else span.on_switch)
-    trial = new.trial._replace(after_switch=switched, doubted=doubted)
+    trial = new.trial._replace(after_switch=switched, doubted=doubted, turns=turns)
     work = new.work._replace(switches=new.work.switches + ops.select(switched, 1, 0))
     return _after_turn(new._replace(trial=trial, work=work), target.landed)
 
@@ -201,8 +210,8 @@ def find_switch(
     def at(c: Scalar) -> Reading:
         return read(c + np.zeros(1), (y + c * gamma[:, 0])[:, None])
 
-    rounding = _uncertainty(ops, limits, state, y, gamma)
-    start, end = _around_start(ops, equation, span, gamma, rounding), at(1.0)
+    rounding = _uncertainty(ops, limits, state, gamma, margin)
+    start = _around_start(ops, equation, span, gamma, rounding)
     first, noise = modes.noisy_guards(ops, locks.modes(), start)
     # Rounding may have left the start on the wrong side.
     lift, series = ops.xp.where(first < 0, -first, 0.0), polynomial.series(ops, gamma)
@@ -219,8 +228,8 @@ def find_switch(
         sure = trial.doubted | ops.negate(root.immediate) | (root.beyond > 0.25)
         turned = at_start & sure & (verdict.accurate | ops.negate(verdict.converged))
         doubted = at_start & ops.negate(sure)
-        miss = ops.largest(root.rows * (abs(end.guards[:, 0] + lift) - noise))
-        near = (abs(c - 1) <= margin) | ((abs(c - 1) < 1 - _SHORT) & (miss <= 0))
+        miss = ops.largest(root.rows * (abs(at(1.0).guards[:, 0] + lift) - noise))
+        near = (abs(c - 1) <= margin) | ((trial.landings > 0) & (miss <= 0))
         landed = near & ops.negate(at_start)
         where = ops.select(turned, 0.0, 1.0)
         ops.branch(
@@ -232,10 +241,21 @@ def find_switch(
         brief = brief / ops.minimum(1 + 10 * trial.turns * trial.turns, 1e3)
         fraction = _next_end(ops, settings, state, c, margin)
         fraction = ops.select(at_start | landed, inf, fraction)
+        # The jump may be a delayed one, which the last step has ended just short of.
+        nudge = 8 * margin * abs(state.position.h) + _CLOSE * shortest(span.t, y)
+        brief = ops.select(
+            trial.turns == _NUDGE, ops.minimum(nudge / length, 1.0), brief
+        )
         return Target(ops.select(doubted, brief, fraction), landed, turned, doubted)
 
-    flat = modes.forget_flat(ops, locks, start, end)
-    return ops.branch(flat | (root.at == inf), lambda: Target(turned=flat), decide)
+    def inside() -> Reading:
+        return read(_INSIDE, polynomial.evaluate(ops, y, gamma, _INSIDE))
+
+    flat = modes.forget_flat(ops, locks, start, inside)
+    nudged = (trial.turns == _NUDGE) & trial.doubted & (trial.landings > 0)
+    return ops.branch(
+        flat | nudged | (root.at == inf), lambda: Target(turned=flat), decide
+    )
 
 
 def _stretched(ops: Backend, span: Span, reach: Scalar) -> Span:
@@ -248,13 +268,16 @@ def _stretched(ops: Backend, span: Span, reach: Scalar) -> Span:
 
 
 def _uncertainty(
-    ops: Backend, limits: Limits, state: State, y: Array, gamma: Array
+    ops: Backend, limits: Limits, state: State, gamma: Array, margin: Scalar
 ) -> Array:
     """Return the change of the state that tells nothing about a switch."""
-    verdict, trial = state.verdict, state.trial
+    verdict, trial, y = state.verdict, state.trial, state.position.y
     rounding = _ROUNDING * precision(y.dtype)[0] * (abs(y) + ops.total(abs(gamma)))
+    # The last step may have passed its switch by this much.
+    miss = ops.select(trial.after_switch & (trial.turns == 0), 4 * margin, 0.0)
+    rounding = rounding + miss * ops.total(abs(state.position.gamma))
     # On a brief step of low degree, a dip from a tangent start may be its error.
-    is_brief = trial.doubted & (trial.aims > 0) & verdict.accurate
+    is_brief = trial.doubted & (trial.landings > 0) & verdict.accurate
     error = ops.select(is_brief, 4 * verdict.error, 0.0)
     return rounding + error * (state.atol + limits.rtol * abs(y))
 
@@ -263,7 +286,7 @@ def _next_end(
     ops: Backend, settings: Settings, state: State, c: Scalar, margin: Scalar
 ) -> Scalar:
     """Return the fraction of an attempt to try next, for a root at the fraction `c`."""
-    accurate, tired = state.verdict.accurate, state.trial.aims >= _MOST_ATTEMPTS
+    accurate, tired = state.verdict.accurate, state.trial.landings >= _MOST_ATTEMPTS
     # If the slope is not locked, a node at the end would feel the least overshoot.
     close = c - 0.5 * margin if settings.method.nodes.max() == 1 else c
     shorter = ops.select(tired, 0.5 * c, ops.select(accurate, close, _SHORT * c))
@@ -282,5 +305,5 @@ def best_path(
     tiny = abs(span.h) < _CLOSE * shortest(span.t, span.y)
     iterated = verdict.converged | (tiny & verdict.finite)
     # After a switch, the guess is that of the other side.
-    guessed = ops.negate(trial.after_switch) & (trial.aims < _MOST_DIVERGING)
+    guessed = ops.negate(trial.after_switch) & (trial.landings < _MOST_DIVERGING)
     return ops.select(iterated, gamma, guess), iterated | guessed | tiny

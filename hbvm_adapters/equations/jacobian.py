@@ -18,8 +18,6 @@ _FACTORING = 0.45
 _FIRST_FACTORS = 8
 # Sparse factors cost about as much as this many evaluations, whatever their order.
 _SPARSE_COST = 300
-# Dense factors of this order take a few milliseconds.
-_CHEAP_ORDER = 500
 
 
 class JacobianSource:
@@ -50,11 +48,16 @@ class JacobianSource:
             self._pattern = pattern
         self.sparse = self._pattern is not None or scipy.sparse.issparse(self.constant)
 
-    def forget(self) -> None:
-        """Use dense differences, if that is cheap, since the equation has changed."""
-        if self.n <= _CHEAP_ORDER:
-            self.function = self.constant = self._pattern = None
-            self.sparse = False
+    def forget(self, sparsity: Callable[[], Any]) -> None:
+        """Use differences, since the equation has changed.
+
+        `sparsity` returns its new pattern, or None if that is not sparse.
+        """
+        pattern = sparsity() if self.sparse or self.may_be_sparse else None
+        if pattern is not None or 32 * self.n**2 <= _DENSE_BUDGET:
+            self.function = self.constant = None
+            self._pattern, self.sparse = pattern, pattern is not None
+            self.__dict__.pop("_groups", None)
 
     def fits(self, copies: int) -> bool:
         """Tell whether the Jacobian fits in memory, if dense, that many times."""

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..backends import Array
 from ..backends.native import machine
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 _MOST_TIMES = 2**18
 # A smaller change of a slope, relative to its size, is rounding error.
 _NO_JUMP = 1e-9
+# A Jacobian with more entries to a row than this is not treated as sparse.
+_FULLEST_ROW = 100
 
 
 class Locks:
@@ -157,6 +160,19 @@ class Switching:
         self.on_state, self.may_slide = Locks(locked, self._numbers), True
         self.on_state.lock(modes._replace(may_slide=self.on_state.modes().may_slide))
         return True
+
+    def sparsity(self) -> Any:
+        """Return where the Jacobian of the locked slopes is nonzero, if sparse."""
+        from ..compiler.graph.sliding import members, sparsity
+
+        assert self.on_state is not None and self.on_state.slopes is not None
+        rows = sparsity(self.on_state.slopes.graph)
+        starts, n = np.cumsum([0, *(row.bit_count() for row in rows)]), len(rows)
+        if starts[-1] > _FULLEST_ROW * n:
+            return None
+        columns = [j for row in rows for j in members(row)]
+        entries = np.ones(len(columns)), columns, starts
+        return scipy.sparse.csr_matrix(entries, (n, n)).tocsc()
 
     @property
     def may_be_ambiguous(self) -> bool:

@@ -99,6 +99,14 @@ def test_noise_is_no_sign_and_hides_no_other_root():
     assert search(lambda x: -1e-17 * x, noise=1e-16)[0].at == np.inf
 
 
+def test_rounding_that_comes_in_separate_jumps_is_noise_too():
+    def clock(t):
+        return abs(np.sin(t) ** 2 + np.cos(t) ** 2 - 1)
+
+    root, points = search(clock, low=1e-8, high=2e-6)
+    assert root.at == np.inf and points < 40_000
+
+
 @pytest.mark.parametrize(
     "guard",
     [

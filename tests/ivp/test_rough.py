@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.interpolate import make_interp_spline
 
 from hbvm_adapters import HBVM
 
@@ -25,15 +26,17 @@ def until(end):
 
 
 @contextlib.contextmanager
-def one_warning(cause, wanted=True):
-    """Expect one warning that names `cause` and no other, at this file; or none."""
+def one_warning(cause, wanted=True, file=__file__):
+    """Expect one warning that names `cause` and no other, in `file`; or none."""
     if not wanted:
         yield
         return
     with pytest.warns(UserWarning, match=cause) as caught:
         yield
-    assert [warning.filename for warning in caught] == [__file__]
-    others = {"chatter", "noise", "memory"} - {cause}
+    assert [warning.filename for warning in caught] == [file]
+    others = {"noise", "memory"} - {cause}
+    if cause in ("noise", "memory"):
+        others.add("chatter")
     assert not any(word in str(caught[0].message) for word in others)
 
 
@@ -126,6 +129,21 @@ def test_a_corner_of_a_table_takes_one_step():
         np.diff(knots) @ (values[1:] + values[:-1]) / 2, abs=1e-12
     )
     assert len(sol.t) < len(knots) + 10
+
+
+@pytest.mark.parametrize("spline", [False, True])
+def test_a_long_smooth_table_takes_few_steps_and_keeps_its_pulse(spline):
+    knots = np.linspace(0, 20, 100_001)
+    values = np.sin(knots)
+    values[61_803] += 1e3
+    table = make_interp_spline(knots, values, 3 if spline else 1)
+
+    def fun(t, y):
+        return [table(t) if spline else np.interp(t, knots, values)]
+
+    sol = solve_ivp(fun, (0, 20), [0], HBVM)
+    assert sol.y[0, -1] == pytest.approx(table.integrate(0, 20), abs=1e-7)
+    assert len(sol.t) < 500
 
 
 def test_chuas_circuit_is_exact_across_its_corners():

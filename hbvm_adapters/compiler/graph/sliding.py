@@ -32,7 +32,7 @@ _Sides = tuple[int, int]
 """As bits: the surfaces with a chosen side, and those where it is the upper."""
 
 
-def _members(bits: int) -> Iterator[int]:
+def members(bits: int) -> Iterator[int]:
     while bits:
         yield (bits & -bits).bit_length() - 1
         bits &= bits - 1
@@ -57,6 +57,12 @@ def _spread(graph: Graph, roots: Ref, seeds: dict[int, int], smoothly: bool) -> 
             each = [bits[ref] for ref in node.operands]
             bits[node.first : node.first + node.size] = _gathered(node, each)
     return bits
+
+
+def sparsity(graph: Graph) -> list[int]:
+    """Return for each output, as bits, the entries of the state that it depends on."""
+    seeds = {STATE + i: 1 << i for i in range(graph.rows)}
+    return _spread(graph, graph.outputs, seeds, smoothly=True)[graph.outputs].tolist()
 
 
 def _nonlinear(op: str, each: list[Any]) -> Any:
@@ -170,7 +176,7 @@ class _Blend:
         )
         self.spend(np.size(operands[0]))
         if hard := _nonlinear(node.op, [self.bits[x] & ~fixed for x in operands]):
-            j, ref = next(_members(hard)), node.first + entry
+            j, ref = next(members(hard)), node.first + entry
             low = self._mean(ref, (fixed | 1 << j, upper))
             high = self._mean(ref, (fixed | 1 << j, upper | 1 << j))
             mean = op("add", low, op("mul", self._shares[j], op("sub", high, low)))
@@ -217,12 +223,12 @@ class Sliding:
         seeds = {graph.modes[j]: 1 << j for j in self.chosen}
         nested = _spread(graph.so_far(), np.array(graph.levels), seeds, smoothly=False)
         outer = [
-            [i for i in _members(nested[level]) if i != j]
+            [i for i in members(nested[level]) if i != j]
             for j, level in enumerate(graph.levels)
         ]
         self.graph = Locking(old, surfaces, outer, self.chosen)
         among = sum(seeds.values())
-        self._columns = {j: list(_members(reach[j] & among)) for j in self.chosen}
+        self._columns = {j: list(members(reach[j] & among)) for j in self.chosen}
         self._blend = _Blend(self.graph, self.chosen)
         try:
             self._solve()
@@ -325,7 +331,7 @@ class Sliding:
             moved = shares | {j: op("add", shares[j], ONE) for j in sorted(group)}
             changed = self._residuals(moved)[1]
             for j in sorted(group):
-                for i in _members(rows[j]):
+                for i in members(rows[j]):
                     matrix[i][j] = op("sub", changed[i], residuals[i])
         return matrix
 

@@ -322,7 +322,7 @@ class DelayEquation(Equation):
         ops, xp, notes = self._ops, self._ops.xp, self.tables.notes
         verdict, aims, margin = (
             state.verdict,
-            state.trial.aims,
+            state.trial.landings,
             _margin(ops, limits, span),
         )
         # What lies within a few margins of the start belongs to the step before.
