@@ -1,7 +1,6 @@
 """The settings and the policy of the loop, from the options and the run so far."""
 
 import math
-import sys
 
 from ..backends import Array
 from ..engine.acceleration import MOST_DEGREE, decay_rate
@@ -52,8 +51,9 @@ class Configuration:
         self._short_step, self._next_look = 0.0, _WAIT
         # Dense corners in a row, and the steps at the tolerance: left, and next time.
         self._corners, self._loose_steps, self._patience = 0, 0, _WAIT
-        if (switches := problem.model.switches) and switches.rough and options.conserve:
-            self._loose_steps = sys.maxsize
+        # Steps pass over the slight corners of a long table, and are not exact.
+        switches = None if options.fixed_step else problem.model.switches
+        self._rough = bool(switches and switches.rough and options.conserve)
         # The decay that momentum is for: None until it is needed, and 0 if it is no
         # use. Also the work done when it was last estimated.
         self._decay_rate: float | None = None
@@ -178,7 +178,7 @@ class Configuration:
             self._corners, self._patience = 0, max(self._patience - count, _WAIT)
         else:
             self._corners += 1
-        if self._nodes.tolerated > 1:
+        if self._nodes.tolerated > 1 or self._rough:
             note(*times, Reason.LONG_STEP if self._warned else Reason.CORNERS)
         self._nodes.passed(count)
         if work.noise_start < math.inf:
@@ -264,7 +264,7 @@ class Configuration:
             may_search=traced is None,
             search_early=search_early and traced is None,
             may_pulse=probes and not self._problem.autonomous,
-            quadrature_tol=self._nodes.tolerated,
+            quadrature_tol=math.inf if self._rough else self._nodes.tolerated,
             least_step=0.0 if self._degree is None else self._short_step,
             phase_target=self._phase_target,
         )

@@ -188,7 +188,8 @@ def _test(
     excess, noise = 0.0, 0.0
     if (settings.check_quadrature or settings.check_polynomial) and overshoot is None:
         exactness = throughout if settings.check_polynomial else at_the_end
-        excess, noise = ops.branch(accurate, exactness, lambda: (0.0, 0.0))
+        wanted = accurate & (limits.policy.quadrature_tol < inf)
+        excess, noise = ops.branch(wanted, exactness, lambda: (0.0, 0.0))
     verdict = Verdict(
         converged=True,
         finite=appraisal.error < inf,

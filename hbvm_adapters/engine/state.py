@@ -88,7 +88,7 @@ class Policy(NamedTuple):
     may_pulse : bool
         Whether the slope may depend on time.
     quadrature_tol : float
-        That of a fixed step, in units of round-off.
+        That of a fixed step, in units of round-off. If infinite, no step is held to it.
     least_step : float
         The loop stops if it needs a shorter one.
     phase_target : float

@@ -33,7 +33,11 @@ def test_the_solution_is_exact_at_any_tolerance(name):
 
 
 @pytest.mark.parametrize(
-    "options", [{"conserve": False}, {"damping": True, "iteration": "newton"}]
+    "options",
+    [
+        {"conserve": False},
+        pytest.param({"damping": True, "iteration": "newton"}, marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize("name", CASES)
 def test_other_schemes_keep_to_the_tolerance(name, options):
@@ -107,7 +111,7 @@ def test_a_function_that_keeps_a_log_slides_too():
     assert log
 
 
-@pytest.mark.parametrize("n", [9, 599])
+@pytest.mark.parametrize("n", [pytest.param(9, marks=pytest.mark.slow), 599])
 def test_a_thermostat_holds_a_rod_whose_jacobian_is_given(n):
     x = np.linspace(0, 1, n + 2)[1:-1]
     laplace = (n + 1) ** 2 * scipy.sparse.diags([1.0, -2, 1], [-1, 0, 1], (n, n))
@@ -170,6 +174,7 @@ def test_a_mass_that_slides_to_the_end_of_its_parabola_stays_there(gain, t_end):
         assert sol.success and abs(sol.y[:, -1]).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_switches_that_come_exponentially_faster_end_in_short_steps():
     def fun(t, y):
         return [y[1], -np.sign(y[0]) - y[1]]

@@ -128,7 +128,8 @@ class Locking(Rewriter):
         switches = [switch for surface in self.surfaces for switch in surface]
         locked = np.zeros(old.end + old.numbers, bool)
         locked[[switch.ref for switch in switches if switch.ref]] = True
-        nodes, chosen = old.needed(old.outputs), []
+        nodes = old.needed(old.outputs)
+        chosen: list[Ref] = []
         for node in nodes:
             results = slice(node.first, node.first + node.size)
             locked[results] |= any(locked[refs].any() for refs in node.operands)

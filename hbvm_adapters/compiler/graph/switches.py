@@ -1,7 +1,7 @@
 """The machine code for the switches of a kernel, kept for each graph."""
 
 import contextlib
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -111,17 +111,21 @@ class Switches:
 
     def _jumping(self, surfaces: tuple[Surface, ...]) -> set[int]:
         """Return the surfaces, but for those of `abs`, a maximum or a minimum."""
+        return {
+            j
+            for j, surface in enumerate(surfaces)
+            if any(x.name != "abs" and {x.a, x.b} not in self._choices for x in surface)
+        }
+
+    @cached_property
+    def _choices(self) -> set[frozenset[int]]:
+        """The pairs of values of which a selection picks one."""
         graph = self._graph
-        pairs = {
+        return {
             frozenset(definition(graph, ref)[1][1:])
             for node in graph.needed(graph.outputs)
             if node.op == "select" and node.size <= len(self._switches)
             for ref in range(node.first, node.first + node.size)
-        }
-        return {
-            j
-            for j, surface in enumerate(surfaces)
-            if any(x.name != "abs" and {x.a, x.b} not in pairs for x in surface)
         }
 
     def _lock(
