@@ -261,7 +261,7 @@ class Configuration:
             may_accelerate=self._decay_rate is None,
             decay_rate=self._decay_rate or 0.0,
             constant_jacobian=source.constant is not None,
-            may_search=traced is None,
+            may_search=traced is None or traced.has_unlocked,
             search_early=search_early and traced is None,
             may_pulse=probes and not self._problem.autonomous,
             quadrature_tol=math.inf if self._rough else self._nodes.tolerated,

@@ -29,6 +29,7 @@ _EPS = float(np.finfo(float).eps)
 # beside the other terms, or else beside the function's distance from zero.
 _TAIL = 3
 _RESOLVED, _REMOTE = 1e-3, 1e-6
+_NOISY = 0.03
 # What is not resolved on this part of the whole interval is a jump, or noise.
 _FINEST = 2.0**-20
 # More jumps than this in one search are rounding too.
@@ -155,7 +156,9 @@ def _isolate(
             # A jump goes one way, and noise both.
             many = old.jumps >= _MOST_JUMPS
             seen = ops.select(many, 2 * (rise + fall), xp.minimum(rise, fall))
-            seen = xp.where(excess > 0, seen, 0.0)
+            # A series that does not fall off is all noise, whatever the caller knew.
+            flat = xp.where(tail > _NOISY * variation, variation, 0.0)
+            seen = xp.where(excess > 0, seen, flat)
             jumps = old.jumps + ops.select(resolved, 0.0, 1.0)
             new = old._replace(noise=xp.maximum(old.noise, seen), jumps=jumps)
             return _first_cell(

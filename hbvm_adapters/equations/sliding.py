@@ -175,6 +175,11 @@ class Switching:
         return scipy.sparse.csr_matrix(entries, (n, n)).tocsc()
 
     @property
+    def has_unlocked(self) -> bool:
+        """Whether there are switches of the state, but too many to lock."""
+        return self.on_state is None and self._switches.has_state_switches
+
+    @property
     def may_be_ambiguous(self) -> bool:
         """Whether switches that the solution slides on may multiply each other."""
         return self.on_state is not None and not self.on_state.locked.additive
@@ -210,4 +215,4 @@ class Switching:
     def may_turn_again(self, turns: float) -> bool:
         """Tell whether so many turns at one point may still come to an end."""
         assert self.on_state is not None
-        return turns < 8 + 2 * self.on_state.table.shape[1]
+        return turns < 8 + 3 * np.count_nonzero(self.on_state.modes().turns >= 1)

@@ -125,6 +125,24 @@ def test_a_thermostat_holds_a_rod_whose_jacobian_is_given(n):
     assert len(sol.t) < 100
 
 
+def test_the_sign_of_a_rounding_error_is_no_chatter():
+    def fun(t, y):
+        error = (y[0] + 100) - 100 - y[0]
+        return [y[1], -np.round(y[0], 2) + 1e-20 * np.sign(error)]
+
+    sol = solve_ivp(fun, (0, 9), [1, 0], HBVM)
+    assert sol.y[0, -1] == pytest.approx(np.cos(9), abs=1e-3) and len(sol.t) < 2000
+
+
+def test_pythons_round_switches_only_where_numpys_does():
+    ours, numpys = (
+        solve_ivp(lambda t, y, f=f: [y[1], -f(float(y[0]), 2)], (0, 9), [1, 0], HBVM)
+        for f in (round, np.round)
+    )
+    assert_allclose(ours.y[:, -1], numpys.y[:, -1], atol=1e-12)
+    assert len(ours.t) < 600
+
+
 def test_a_logarithm_needs_no_value_beyond_its_switch():
     def fun(t, y):
         return [-1 - y[0] * np.log(y[0]) if y[0] > 0 else 1.0]
@@ -182,6 +200,13 @@ def test_switches_that_come_exponentially_faster_end_in_short_steps():
     with one_warning("ever faster", file=__file__):
         sol = solve_ivp(fun, (0, 50), [1.0, 0], HBVM)
     assert sol.success and abs(sol.y[:, -1]).max() < 0.05
+
+
+def test_more_relays_than_can_be_locked_end_in_short_steps():
+    y0 = np.linspace(0.5, 2, 600)
+    with one_warning("chatter", file=__file__):
+        sol = solve_ivp(lambda t, y: -np.sign(y), (0, 0.52), y0, HBVM)
+    assert_allclose(sol.y[:, -1], np.maximum(y0 - 0.52, 0), atol=1e-3)
 
 
 def test_sliding_that_is_not_unique_is_named():

@@ -21,7 +21,7 @@ from .calculus import (
     node_of,
     operands_of,
 )
-from .nodes import STATE, TIME, ZERO, Graph
+from .nodes import ONE, STATE, TIME, ZERO, Graph
 
 # What a value depends on, as bits. It `VARIES` unless it is piecewise constant.
 ON_TIME, ON_STATE, VARIES = 1, 2, 4
@@ -76,12 +76,12 @@ def dependence(graph: Graph) -> np.ndarray:
 
 
 def without_remainders(old: Graph) -> Graph:
-    """Write `fmod`, ``%`` and ``//`` with one rounding of the quotient each.
+    """Write `fmod`, ``%``, ``//`` and `round` with one rounding each.
 
     Their exact formulas have several switches on the same edges.
     """
     nodes = old.needed(old.outputs)
-    sizes = [node.size for node in nodes if name_of(node) == "fmod"]
+    sizes = [node.size for node in nodes if name_of(node) in ("fmod", "rint")]
     if not 0 < sum(sizes) <= MOST_SWITCHES:
         return old
     graph, bits = Rewriter(old), dependence(old)
@@ -123,11 +123,18 @@ def _division(graph: Graph, ref: int) -> tuple[str, bool, int, int] | None:
     pair = follow("select", 2, "select", 1, "copysign", 1, "div")
     if pair and pair == follow("select", 1, "div"):
         return "floor", False, pair[0], pair[1]
+    scaled = follow("select", 2, "rint")
+    is_tie = follow("select", 1, "add", 1, "copysign")
+    if scaled and is_tie and scaled == follow("select", 1, "add")[:1]:
+        return "rint", False, scaled[0], ONE
     return None
 
 
 def find_switches(graph: Graph) -> tuple[list[Switch], list[Switch]]:
-    """Return the switches that depend on time alone, and the others."""
+    """Return the switches that depend on time alone, and the others.
+
+    A list of more than `MOST_SWITCHES` may be incomplete.
+    """
     bits = dependence(graph)
     found: tuple[list[Switch], list[Switch]] = [], []
     for node in graph.needed(graph.outputs):
@@ -141,8 +148,7 @@ def find_switches(graph: Graph) -> tuple[list[Switch], list[Switch]]:
                 if node.detail and node.detail.corners:
                     switch = switch._replace(ref=ZERO, detail=node.detail.corners)
                 found[bool(level & ON_STATE)].append(switch)
-    on_time, on_state = (x if len(x) <= MOST_SWITCHES else [] for x in found)
-    return on_time, on_state
+    return found
 
 
 def group(

@@ -12,7 +12,17 @@ from .kernel import Code
 from .locking import Locking, with_peaks
 from .nodes import TIME, ZERO, TooLarge
 from .sliding import Sliding
-from .surfaces import Surface, Switch, find_switches, group, without_remainders
+from .surfaces import (
+    MOST_SWITCHES,
+    Surface,
+    Switch,
+    find_switches,
+    group,
+    without_remainders,
+)
+
+# Surfaces that get their controls one by one cost a compilation each.
+_MOST_ADDED = 12
 
 
 class Locked(NamedTuple):
@@ -80,15 +90,21 @@ class Switches:
         plain, added = with_peaks(self._graph)
         if plain is self._old and self._smooth:
             return None
-        if not (surfaces := group(plain, find_switches(plain)[0])):
+        switches = find_switches(plain)[0]
+        if len(switches) > MOST_SWITCHES or not (surfaces := group(plain, switches)):
             return None
         graph = Locking(plain, surfaces)
         guards = Code(graph.graph(graph.guards({}), ZERO))
         return Locked(surfaces, None, guards, added + graph.added, plain.numbers, [])
 
+    @property
+    def has_state_switches(self) -> bool:
+        """Whether any switch depends on the state, even if it cannot be locked."""
+        return bool(self._switches)
+
     def on_state(self, numbers: np.ndarray) -> Locked | None:
         """Lock the other switches, for these numbers of the function."""
-        if not self._switches:
+        if not 0 < len(self._switches) <= MOST_SWITCHES:
             return None
         key, last = numbers.tobytes(), self._last
         if last is None or last[0] != key:
@@ -102,7 +118,8 @@ class Switches:
         If that is too much, only for the first. None means that none can be added.
         """
         needed = needed | set(locked.slides_on)
-        for wanted in (needed | self._jumping(locked.surfaces), needed):
+        attempts = [needed | self._jumping(locked.surfaces), needed]
+        for wanted in attempts[: 1 + (len(needed) <= _MOST_ADDED)]:
             with machine.lock:
                 found = self._locked(locked.surfaces, tuple(sorted(wanted)))
             if found is not None:
