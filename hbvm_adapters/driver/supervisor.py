@@ -404,7 +404,7 @@ class Supervisor:
 
     def _after_turns(self) -> None:
         """Slide or step short, if the modes keep changing at one point."""
-        model = self.problem.model
+        model, trial = self.problem.model, self.state.trial
         assert model.switches is not None
         try:
             slides = model.traced is not None and model.switches.allow_sliding()
@@ -413,8 +413,12 @@ class Supervisor:
             return
         if slides:
             self.problem.jacobian.forget(model.switches.sparsity)
-        elif not model.switches.may_turn_again(self.state.trial.turns):
-            self.go_short(Roughness.CHATTER)
+        elif not model.switches.may_turn_again(trial.turns % switching.NUDGE):
+            if trial.turns < switching.NUDGE and self.state.position.h:
+                trial = trial._replace(turns=switching.NUDGE)
+                self.state = self.state._replace(trial=trial)
+            else:
+                self.go_short(Roughness.CHATTER)
 
     def _after_miss(self, state: State) -> State:
         """Return the state to go on from, after an attempt that is not exact."""

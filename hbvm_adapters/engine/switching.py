@@ -38,11 +38,12 @@ _MOST_DIVERGING = 2
 # The error of a long step's polynomial can take a tangent start to the wrong side. That
 # of this part of it cannot. Each turn at one point makes it shorter still.
 _BRIEF = 0.01
-# After so many turns at one point, one step of the size of a miss is taken regardless.
-_NUDGE = 5.0
 # Steps that fail as they near a switch, as at the root of a depth, end this many
 # shortest steps from it.
 _CLOSE = 256.0
+
+NUDGE = 1e6
+"""With `Trial.turns` at this, a step as short as a miss is taken in any modes."""
 
 CHECK_INSET = 1e-3
 """The ends of a step may lie on a switch, so its defect is sampled this far inside."""
@@ -172,7 +173,7 @@ def after_step(
     """Note how the step from `old` to `new` has ended."""
     # If a brief step has shown nothing, the next attempt is believed.
     doubted = old.trial.doubted & (old.trial.landings > 0)
-    turns = ops.select(doubted & (old.trial.turns == _NUDGE), _NUDGE + 1, 0.0)
+    turns = ops.select(doubted & (old.trial.turns == NUDGE), NUDGE + 1, 0.0)
     switched = target.landed | (False if span.on_switch is None else span.on_switch)
     trial = new.trial._replace(after_switch=switched, doubted=doubted, turns=turns)
     work = new.work._replace(switches=new.work.switches + ops.select(switched, 1, 0))
@@ -244,7 +245,7 @@ def find_switch(
         # The jump may be a delayed one, which the last step has ended just short of.
         nudge = 8 * margin * abs(state.position.h) + _CLOSE * shortest(span.t, y)
         brief = ops.select(
-            trial.turns == _NUDGE, ops.minimum(nudge / length, 1.0), brief
+            trial.turns == NUDGE, ops.minimum(nudge / length, 1.0), brief
         )
         return Target(ops.select(doubted, brief, fraction), landed, turned, doubted)
 
@@ -252,7 +253,7 @@ def find_switch(
         return read(_INSIDE, polynomial.evaluate(ops, y, gamma, _INSIDE))
 
     flat = modes.forget_flat(ops, locks, start, inside)
-    nudged = (trial.turns == _NUDGE) & trial.doubted & (trial.landings > 0)
+    nudged = (trial.turns == NUDGE) & trial.doubted & (trial.landings > 0)
     return ops.branch(
         flat | nudged | (root.at == inf), lambda: Target(turned=flat), decide
     )

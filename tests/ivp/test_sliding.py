@@ -77,6 +77,19 @@ def test_random_relays_agree_with_events_in_any_units(seed, start, exponent):
     assert_allclose(sol.y[:, -1] / unit, exact, rtol=0, atol=1e-10)
 
 
+def test_relays_that_all_start_on_their_surfaces_sort_themselves_out():
+    def fun(t, y):
+        return force * np.sin(t) - normals.T @ np.sign(normals @ y)
+
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        normals, force = rng.normal(size=(3, 4)), rng.normal(size=4)
+        # At first the force is too weak to leave any surface.
+        free = force - np.linalg.pinv(normals) @ normals @ force
+        sol = solve_ivp(fun, (0, 1e-3), np.zeros(4), HBVM)
+        assert_allclose(sol.y[:, -1], 2 * np.sin(5e-4) ** 2 * free, atol=1e-15)
+
+
 def test_a_slip_that_starts_far_below_the_tolerance_is_no_chatter():
     def fun(t, y):
         x, v = y[:4], y[4:]
