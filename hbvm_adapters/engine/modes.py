@@ -52,11 +52,15 @@ class Modes(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """At some points: the guards, the distances, and the modes that the levels have."""
+    """At some points: the guards, the distances, and the modes that the levels have.
+
+    `terms` is the size of what cancels in each level, and bounds its rounding error.
+    """
 
     guards: Array
     distances: Array
     natural: Array
+    terms: Array
 
 
 class Locks(Protocol):

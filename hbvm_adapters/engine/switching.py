@@ -83,13 +83,21 @@ def before_switch(
     size = ops.maximum(abs(t), abs(t0)) + 1e-4 * abs(end - t)
     first = sign * t + 4 * eps * size
     gap = 4 * eps * ops.maximum(size, abs(end))
-    modes.follow(ops, locks, lambda: locks.read(sign * first + np.zeros(1), None))
+
+    def at_first() -> Reading:
+        return locks.read(sign * first + np.zeros(1), None)
+
+    modes.follow(ops, locks, at_first)
+    # A level that starts as rounding error may be nothing else.
+    start = at_first()
+    noise = 4 * eps * start.terms[:, 0]
+    noise = ops.xp.where((abs(start.guards[:, 0]) <= noise) & (noise < inf), noise, 0.0)
     root = first_root(
         ops,
         lambda times: locks.read(sign * times, None).guards,
         first,
         sign * end + 4 * gap,
-        0 * locks.modes().row,
+        noise,
         1e-4 * eps * size,
     )
     # A level that is exactly on its edge at first leaves it without a jump.

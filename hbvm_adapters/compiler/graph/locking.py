@@ -13,7 +13,15 @@ from functools import partial
 import numpy as np
 
 from ...engine.modes import Modes
-from .calculus import NoDerivative, Renaming, Replacement, Rewriter, name_of
+from .calculus import (
+    NoDerivative,
+    Renaming,
+    Replacement,
+    Rewriter,
+    name_of,
+    node_of,
+    operands_of,
+)
 from .nodes import ONE, STATE, ZERO, Graph, Ref
 from .surfaces import MOST_SWITCHES, ON_TIME, VARIES, Surface, Switch, dependence
 
@@ -200,8 +208,18 @@ class Locking(Rewriter):
                 row = [guard, distance]
                 if self._unlocked[j] != ZERO:
                     row = [op("select", self._unlocked[j], ONE, x) for x in row]
-                rows.append([*row, natural])
+                rows.append([*row, natural, self._terms(level)])
         return np.array(rows).T.ravel()
+
+    def _terms(self, ref: int, depth: int = 4) -> int:
+        """Add the sizes of the computed terms that a value is the sum of."""
+        if ref < STATE + self.rows:
+            return ZERO
+        node = node_of(self, ref)
+        if node.op not in ("add", "sub") or not depth:
+            return self.op("abs", ref)
+        a, b = (self._terms(x, depth - 1) for x in operands_of(node, ref - node.first))
+        return a if b == ZERO else b if a == ZERO else self.op("add", a, b)
 
     def _distances(
         self, switch: Switch, level: int, mode: int, sliding: int
