@@ -11,6 +11,6 @@ from .hosts.scipy.solver import HBVM
 from .hosts.solve_dde.solve import solve_dde
 
 __all__ = ["HBVM", "ddeint", "odeint", "solve_dde", "tableau"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 storage.provide_former_modules()

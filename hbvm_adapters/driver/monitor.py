@@ -88,6 +88,8 @@ class Monitor:
         supervisor = self._supervisor
         options, model = supervisor.options, supervisor.problem.model
         source, span = supervisor.problem.jacobian, abs(self._t - supervisor.t0)
+        if supervisor.short_steps is not None:
+            return "no option, but a function that needs no short steps"
         if options.jit is False:
             return '`jit="auto"` compiles what it can'
         if (

@@ -13,11 +13,11 @@ class Cause(Enum):
     TOO_SMALL = (
         "the required step size is less than the spacing between numbers. The solution "
         "probably blows up or is singular there: end the span earlier or check the "
-        "model. If it is not, loosen `rtol` and `atol`."
+        "equation. If it is not, loosen `rtol` and `atol`."
     )
     SINGULAR = (
         "the solution has run into a singularity, where the slope blows up. End the "
-        "span earlier, or check the model."
+        "span earlier, or check the equation."
     )
     FIXED_STEP = (
         "the iteration does not converge at this step size. Lower `fixed_step`, or "
@@ -49,7 +49,7 @@ class Cause(Enum):
     PILE_UP = (
         "the impulses at an event pile up without end, as when a bouncing ball comes "
         "to rest. End the run with a terminal event, or let the last impulse change "
-        "the model."
+        "the equation."
     )
     STIFF = (
         "the problem is too stiff for fixed-point iteration to converge at a useful "

@@ -85,8 +85,8 @@ def ddeint(
     Warns
     -----
     UserWarning
-        If the run fails, or may have skipped an instability. Also if the model draws
-        noise, keeps memory, runs away, or chatters where it cannot slide: such a model
+        If the run fails, or may have skipped an instability. Also if `func` draws
+        noise, keeps memory, runs away, or chatters where it cannot slide: such a script
         is solved with no error control.
 
     Examples

@@ -73,9 +73,10 @@ class HBVM(SteppedSolver, metaclass=_Public):
         tolerance. "auto" damps stiff steps with no loss of accuracy, unless `k`, `s` or
         `fixed_step` is given.
     jit : bool or "auto", optional
-        Whether to run `fun` and the steps as machine code. "auto" does so if that
-        changes nothing but the speed, and otherwise runs them in Python. True raises
-        a `TypeError` that says why, if `fun` cannot be compiled.
+        Whether to run the steps as machine code. "auto" iterates on a compiled model of
+        `fun` if it can make one, and calls `fun` to confirm the steps. True does not
+        call `fun` for the sake of its side effects, and raises a `TypeError` that says
+        why if there is no model.
     progress : bool, optional
         Show a progress bar.
     verbose : bool, optional
@@ -85,7 +86,8 @@ class HBVM(SteppedSolver, metaclass=_Public):
     Attributes
     ----------
     nfev : int
-        The number of states at which `fun` was evaluated, for any purpose.
+        The number of states at which `fun` was evaluated, for any purpose. Evaluations
+        of its model count too, unless `fun` itself confirms every step.
     njev, nlu : int
         The numbers of Jacobians and of LU factorizations. Newton's matrix counts as
         one, however it is split.
