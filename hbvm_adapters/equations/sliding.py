@@ -215,4 +215,4 @@ class Switching:
     def may_turn_again(self, turns: float) -> bool:
         """Tell whether so many turns at one point may still come to an end."""
         assert self.on_state is not None
-        return turns < 8 + 3 * np.count_nonzero(self.on_state.modes().turns >= 1)
+        return turns < 8 + 3 * int(np.sum(self.on_state.modes().turns >= 1))
