@@ -1,10 +1,12 @@
 """How fast a run gets on, and whether it has stalled."""
 
+import math
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
+from ..backends import Array
 from ..engine.span import shortest
 from ..engine.state import State, Work
 from ..equations.steps import Steps
@@ -20,6 +22,9 @@ _MOST_ATTEMPTS = 1e4
 # many steps the rest would take 2 to this power as many.
 _HOPELESS = 1e-10
 _MANY_STEPS, _DOUBLINGS_LEFT = 2**14, 8
+# Switches are a fine staircase if more than this many lie ahead, and none changes the
+# slope by more than this part of it.
+_MOST_STAIRS, _SLIGHT = 2e5, 1e-5
 
 
 class Stall(Enum):
@@ -28,6 +33,7 @@ class Stall(Enum):
     IDLE = "its iteration keeps failing, and its steps achieve nothing"
     CRAWLING = "its steps are as short as the spacing of t"
     PILE_UP = "its switches come ever faster"
+    STAIRS = "its switches are very many, and all but leave the slope alone"
 
 
 class Pace(NamedTuple):
@@ -44,6 +50,9 @@ class Pace(NamedTuple):
         The time that each attempt of the last window has gained.
     elapsed : tuple of float
         The time since `t0` after 1, 2, 4, 8, ... steps.
+    slope, jump
+        The mean slope of the last step, and its largest relative change in the window.
+        They are kept only while very many steps lie ahead.
     """
 
     t0: float
@@ -52,6 +61,20 @@ class Pace(NamedTuple):
     motion: float = 0.0
     speed: float = 0.0
     elapsed: tuple[float, ...] = ()
+    slope: Array = None
+    jump: float = 0.0
+
+    def among_switches(self, steps: Steps, t_end: float, allowed: Array) -> "Pace":
+        """Note how much the slope changes from step to step, relative to `allowed`."""
+        count, t = len(steps.h), steps.t[-1]
+        left = abs(t_end - t) if math.isfinite(t_end) else 1 + abs(t)
+        if left * count <= _MOST_STAIRS * abs(t - steps.t[0]):
+            return self._replace(slope=None, jump=np.inf)
+        slopes = np.asarray(steps.gamma)[:count, :, 0] / np.c_[steps.h]
+        before = slopes[:1] if self.slope is None else self.slope[None]
+        changes = abs(np.diff(slopes, axis=0, prepend=before) / allowed).max(axis=1)
+        jump = (changes / (abs(slopes / allowed).max(axis=1) + 1e-300)).max()
+        return self._replace(slope=slopes[-1], jump=max(self.jump, jump))
 
     def after(self, steps: Steps, accepted: int) -> "Pace":
         """Note the last of the `accepted` steps."""
@@ -84,9 +107,13 @@ class Pace(NamedTuple):
         if attempts < _WINDOW:
             return self, None
         speed, left = abs(t - self.t) / attempts, abs(t_end - t)
-        following = self._replace(t=t, work=work, motion=0.0, speed=speed)
+        following = self._replace(t=t, work=work, motion=0.0, speed=speed, jump=0.0)
         switching = 2 * (work.switches - self.work.switches) > attempts
         crawling = speed < 10 * shortest(t, state.position.y)
+        # A stair within rounding of the last is landed on, but does not count.
+        landing = work.attempts - self.work.attempts > 2 * attempts
+        if (switching or landing) and self.slope is not None and self.jump < _SLIGHT:
+            return following._replace(slope=None), Stall.STAIRS
         if switching and (crawling or speed < _HOPELESS * abs(t - self.t0)):
             return following, Stall.PILE_UP
         if crawling:

@@ -334,6 +334,8 @@ class Supervisor:
         if state.work.troubled > pace.work.troubled:
             motion = numpy_ops.largest(abs(position.gamma[:, 0]) / self._tolerance())
             pace = pace._replace(motion=max(pace.motion, motion))
+        if self.settings.time_switches or self.settings.state_switches:
+            pace = pace.among_switches(steps, t_end, self._tolerance())
         self.pace = pace.after(steps, state.work.accepted)
         self._after_jump = reached is not None and reached.order == 1
         if self._after_jump:
@@ -390,6 +392,10 @@ class Supervisor:
 
     def _after_stall(self, stall: Stall | Roughness) -> None:
         t, obstacle = self.state.position.t, self._configuration.obstacle
+        if stall is Stall.STAIRS:
+            if switches := self.problem.model.switches:
+                switches.unlock()
+            return
         if stall is Stall.CRAWLING:
             # Steps also collapse onto a jump that is not locked, and cannot be crossed.
             finite, left = self.state.verdict.finite, self.limits.t_end - t

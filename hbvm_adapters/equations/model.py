@@ -90,7 +90,7 @@ class Model:
         from ..compiler import compile_function
 
         function = self.function
-        form = self._n, function.dtype, [()], function.vectorized
+        form: Any = self._n, function.dtype, [()], function.vectorized
         return compile_function(self.name, function.fun, *form, strict=self.jit is True)
 
     def drop(self, reason: str) -> None:

@@ -174,6 +174,12 @@ class Switching:
         entries = np.ones(len(columns)), columns, starts
         return scipy.sparse.csr_matrix(entries, (n, n)).tocsc()
 
+    def unlock(self) -> None:
+        """Leave the switches of the state, or else of time, to the error control."""
+        if self.on_state is None:
+            self.on_time = None
+        self.on_state = None
+
     @property
     def has_unlocked(self) -> bool:
         """Whether there are switches of the state, but too many to lock."""

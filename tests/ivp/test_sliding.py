@@ -230,3 +230,20 @@ def test_sliding_that_is_not_unique_is_named():
     with one_warning("more than one motion", file=__file__):
         sol = solve_ivp(fun, (0, 1.1), [1.0, 0.5, 0], HBVM, max_step=0.05)
     assert_allclose(sol.y[:, -1], [0, 0, 0.5], atol=0.11)
+
+
+@pytest.mark.parametrize("digits", [7, 10, 14])
+@pytest.mark.parametrize("in_time", [False, True])
+def test_a_fine_staircase_does_not_take_a_step_for_each_stair(digits, in_time):
+    def of_state(t, y):
+        return -np.round(y, digits)
+
+    def of_time(t, y):
+        return [-np.exp(-np.round(t, digits))]
+
+    solver = HBVM(of_time if in_time else of_state, 0, [1.0], 1)
+    for _ in range(5000):
+        if solver.status == "running":
+            solver.step()
+    assert solver.status == "finished"
+    assert solver.y[0] == pytest.approx(np.exp(-1), abs=10.0**-digits)

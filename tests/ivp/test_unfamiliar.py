@@ -28,7 +28,6 @@ def sends(t, y):
 
 
 DECAYS = {
-    "class": defines_a_class,
     "send": sends,
     "deque": lambda t, y: -np.array(list(collections.deque(y))),
     "keys": lambda t, y: -y * len(RATES.keys() & {"a"}),
@@ -43,4 +42,11 @@ def test_a_corner_of_the_language_warns_and_runs_in_python(fun):
     assert sol.y[0, -1] == pytest.approx(np.exp(-1), rel=1e-13)
     with pytest.warns(UserWarning, match="runs in Python"):
         sol = solve_dde(lambda t, y, z: fun(t, z[0]), (0, 1), 1.0, [1.0], jit=True)
+    assert sol.y[0, -1] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_class_that_the_function_defines_needs_no_warning():
+    sol = solve_ivp(defines_a_class, (0, 1), [1.0], HBVM, jit=True)
+    assert sol.y[0, -1] == pytest.approx(np.exp(-1), rel=1e-13)
+    sol = solve_dde(lambda t, y, z: defines_a_class(t, z[0]), (0, 1), 1, [1], jit=True)
     assert sol.y[0, -1] == pytest.approx(0, abs=1e-12)

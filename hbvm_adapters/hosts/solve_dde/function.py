@@ -10,7 +10,7 @@ from ...backends import Array
 from ...equations.delay.model import DelayFunction, Lags
 from ...equations.delay.past import Slot
 from ...equations.function import user_rows
-from ...options import Delay
+from ...options import Delay, warn
 
 # A delay that touches zero may undershoot it by this fraction of the time elapsed.
 _UNDERSHOOT = 1e-10
@@ -82,8 +82,10 @@ class Declared(DelayFunction):
         form = self.past.history.size, self.dtype, shapes, self.vectorized
         try:
             compile_function("fun", self.fun, *form, strict=True)
-        except Untraceable:
-            return False
+        except Untraceable as error:
+            if not error.fatal:
+                warn(f"{error}\nIt runs in Python.")
+            return not error.fatal
         return True
 
     def begin(self, t: float, y: Array) -> None:
