@@ -137,7 +137,9 @@ class Configuration:
             self._estimated = work
 
     def _costs(self) -> tuple[float, float]:
-        kernel = self._problem.model.kernel
+        # A delay equation's steps cost far more than its kernel, on any route.
+        delayed = isinstance(self._problem, DelayProblem)
+        kernel = None if delayed else self._problem.model.kernel
         return self._jacobian.costs(kernel and kernel.cost)
 
     def missed_on_fixed_step(self, state: State) -> None:

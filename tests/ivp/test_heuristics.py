@@ -50,7 +50,9 @@ PROBLEMS = SCRIPTS | {
         options={"jit": False},
     ),
 }
-PROBLEMS["rough rod"] = SCRIPTS["grids.heat_loop"]._replace(options={"conserve": False})
+PROBLEMS["rough reaction"] = SCRIPTS["chemists.brusselator"]._replace(
+    options={**SCRIPTS["chemists.brusselator"].options, "conserve": False}
+)
 PROBLEMS["long fading"] = PROBLEMS["fading"]._replace(t_span=(0, 400))
 
 
@@ -63,7 +65,7 @@ LOSSES = [
     ("prepare.find_partition", no_partition, "orbit", "nfev", 1.5),
     ("prepare.extrapolated", lambda _, at, h: 0 * at.gamma, "orbit", "nfev", 1.3),
     ("polynomial.restrict", lambda _, m, g, r: 0 * g, "double pendulum", "nfev", 1.05),
-    ("error._NOISE", 0, "rough rod", "nfev", 2),
+    ("error._NOISE", 0, "rough reaction", "nfev", 1.15),
     ("sizes._FAINT", 0, "wave front", "nfev", 2),
     ("control._SLOW_GROWTH", 10, "students.pendulum", "nfev", 1.1),
     ("control._STRAIGHT", inf, "encounters", "nfev", 1.4),
@@ -73,7 +75,7 @@ LOSSES = [
     ("appraisal._NEGLIGIBLE", 1e-300, "late", "nfev", 1.1),
     ("accept._HOLD", (1, 1), "fading", "nlu", 1.15),
     ("reject._MISSES", inf, "contact", "nfev", 1.05),
-    ("strategy._FADING", 1, "engineers.lqr", "nfev", 1.05),
+    ("strategy._FADING", 1, "engineers.riccati", "nfev", 1.2),
     ("strategy._BRIDGE_STEPS", inf, "long fading", "nlu", 1.2),
     ("strategy._BRIDGE_STEPS", 4, "relaxation", "nfev", 1.1),
     ("control._NEWTON_RATE_TARGET", 9, "relaxation", "nfev", 1.2),
