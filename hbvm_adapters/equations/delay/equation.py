@@ -20,7 +20,7 @@ from ...engine.state import Limits, Settings, State
 from .breakpoints import Breakpoints
 from .lookup import SHORT, Band, effective_delay
 from .past import Slot, floored
-from .scales import dip, scaled_atol
+from .scales import scaled_atol, undershoot
 
 WATCHED = 1024
 """The most variable delays whose breakpoints are located."""
@@ -74,8 +74,8 @@ class Tables(NamedTuple):
         As from `first_scales`.
     length : float
         That of the run, if `atol` follows `scales`; otherwise 0.
-    dips : bool
-        Whether to try again where the slope is NaN, with a `dip` read as zero.
+    undershoots : bool
+        Whether to try again where the slope is NaN, with an `undershoot` read as zero.
     least_lag : float
         The derivative in the present state lacks the delays from this one on.
     rtol, atol : array
@@ -91,7 +91,7 @@ class Tables(NamedTuple):
     outputs: Any
     scales: Any
     length: Scalar
-    dips: Scalar
+    undershoots: Scalar
     least_lag: Scalar
     rtol: Array
     atol: Array
@@ -165,7 +165,7 @@ class DelayEquation(Equation):
             def without_dips() -> Array:
                 header, floors = (
                     tables.header,
-                    -dip(ops, tables.scales, tables.rtol, gamma),
+                    -undershoot(ops, tables.scales, tables.rtol, gamma),
                 )
                 ops.put(tables.floors, 0, floors)
                 adjusting, header[Slot.ADJUST] = header[Slot.ADJUST], 1.0
@@ -176,7 +176,7 @@ class DelayEquation(Equation):
                 return ops.xp.where(slopes != slopes, again, slopes)
 
             largest = ops.largest(slopes)
-            retry = (largest != largest) & tables.dips
+            retry = (largest != largest) & tables.undershoots
             return ops.branch(retry, without_dips, lambda: slopes)
 
         return field
@@ -227,7 +227,9 @@ class DelayEquation(Equation):
             found = scaled_atol(ops, *known, span, gamma, retries)
             return ops.select(tables.length > 0, found, atol)
 
-        return ops.branch(tables.dips | (tables.length > 0), scaled, lambda: atol)
+        return ops.branch(
+            tables.undershoots | (tables.length > 0), scaled, lambda: atol
+        )
 
     def next_stop(self, t: Scalar, t_end: Scalar, length: Scalar) -> Scalar:
         breakpoints, failed = self.breakpoints, self.tables.notes[Note.CHECKED]
@@ -320,13 +322,13 @@ class DelayEquation(Equation):
     ) -> Scalar:
         """Return the fraction of a step at which a variable delay reads a jump."""
         ops, xp, notes = self._ops, self._ops.xp, self.tables.notes
-        verdict, aims, margin = (
+        verdict, landings, margin = (
             state.verdict,
             state.trial.landings,
             _margin(ops, limits, span),
         )
         # What lies within a few margins of the start belongs to the step before.
-        first, last = 4 * margin, ops.select(aims > 0, _EXTRAPOLATION, 1.0)
+        first, last = 4 * margin, ops.select(landings > 0, _EXTRAPOLATION, 1.0)
         stop = self.next_stop(span.t, limits.t_end, span.h)
         last = ops.maximum(ops.minimum(last, (stop - span.t) / span.h), 1.0)
         longer = span._replace(latest=span.latest + (last - 1) * span.h)
@@ -334,7 +336,7 @@ class DelayEquation(Equation):
         # A mild image is the end of a step that has failed, unless that is too near. It
         # stays the end while the attempts close in on it.
         failed = verdict.converged & ops.negate(verdict.accurate)
-        mild = ops.select(aims > 0, 2 - _EXTRAPOLATION**2, inf)
+        mild = ops.select(landings > 0, 2 - _EXTRAPOLATION**2, inf)
         mild = ops.select(failed, ops.minimum(mild, 0.5 * verdict.factor), mild)
 
         def nearer(j: Scalar, c: Scalar) -> Scalar:
@@ -372,7 +374,7 @@ class DelayEquation(Equation):
 
         c = self._each_variable(nearer, inf)
         most = ops.select(verdict.converged, _MOST_AIMS, _MOST_DIVERGING_AIMS)
-        room = (aims < most) & (span.h > 4 * shortest(span.t, span.y))
+        room = (landings < most) & (span.h > 4 * shortest(span.t, span.y))
         off = (c < 1 - margin) | ((c > 1 + margin) & (c < inf) & verdict.accurate)
         if settings.method.nodes.max() == 1:
             # A node at the end would feel the least overshoot, so approach from inside.

@@ -61,7 +61,7 @@ def scaled_atol(
     return ops.branch(stubborn, relaxed, usual)
 
 
-def dip(ops: Backend, scales: Array, rtol: Array, gamma: Array) -> Array:
+def undershoot(ops: Backend, scales: Array, rtol: Array, gamma: Array) -> Array:
     """Return how far below zero a polynomial may go where the solution only touches it.
 
     A root or a fractional power of such a value is NaN, so it is read as zero instead.

@@ -156,7 +156,7 @@ class Script(DelayFunction):
             try:
                 slope = func(Y, t)
             except ValueError as error:
-                # NaN has the state tried again, without its dips below zero.
+                # NaN has the state tried again, without its undershoots below zero.
                 if not (real and is_domain_error(error)) or self.past.floors.any():
                     raise
                 continue
