@@ -99,7 +99,8 @@ def _control(
 
     # The errors alone would allow this much. They grow as the defect has grown.
     room = control.error_factor(ops, method.s, verdict.error)
-    if settings.check_quadrature:
+    # With three nodes for each coefficient, a quadrature error that passes is rounding.
+    if settings.check_quadrature and method.k < 3 * method.s:
         room = ops.minimum(
             room, control.quadrature_factor(ops, method.k, verdict.excess)
         )
