@@ -26,6 +26,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             members: false
+            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true

@@ -48,6 +48,35 @@ def _in_a_new_process(problem, options, cache=None):
     return [float(x) for x in output.split()]
 
 
+_FIRST_CALL = """
+import time
+import numpy as np
+from scipy.integrate import solve_ivp
+started = time.perf_counter()
+from hbvm_adapters import HBVM, ddeint
+{call}
+print(time.perf_counter() - started)
+"""
+_KINDS = {
+    "stiff": "solve_ivp(lambda t, y: 1e6 * (np.cos(t) - y), (0, 9), [0], HBVM)",
+    "sliding": "solve_ivp(lambda t, y: np.sin(t) / 2 - np.sign(y), (0, 9), [1], HBVM)",
+    "delay": "ddeint(lambda Y, t: -Y(t - 1), lambda t: 1, np.arange(10))",
+}
+
+
+def _first_calls():
+    for name, call in _KINDS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-c", _FIRST_CALL.format(call=call)]
+            variables = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+            variables["XDG_CACHE_HOME"] = folder
+            empty, cached = (
+                float(subprocess.check_output(command, env=variables, cwd=ROOT))
+                for _ in range(2)
+            )
+        print(f"  {name:<12}{cached:5.2f} s; {empty:.2f} s with an empty cache")
+
+
 def cold_start(out):
     problem = "system = models.kepler(0.6)"
     theirs, cached, empty = [], [], []
@@ -60,6 +89,7 @@ def cold_start(out):
         seconds, _, _, error, _ = min(runs)
         ratio = min(theirs)[0] / seconds
         print(f"  {name:<12}{seconds:5.2f} s, {ratio:.1f} x DOP853; error {error:.0e}")
+    _first_calls()
 
 
 _ENDLESS = """

@@ -19,3 +19,9 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **_):
     return re.sub(r"\]\(\.\./(examples/\w+)\.py\)", r"](\1.md)", markdown)
+
+
+def on_page_content(html, **_):
+    # Parameters that share an entry would all show the default of the first.
+    html = re.sub(r", default:\s*<code>.*?</code>\s*", "", html, flags=re.S)
+    return html.replace("[1]_", "[1]").replace(".. [1]", "[1]")
