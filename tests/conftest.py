@@ -1,4 +1,5 @@
 import pytest
+import scipy
 from hypothesis import HealthCheck, settings
 
 from hbvm_adapters import HBVM
@@ -45,3 +46,18 @@ def every_processor(request, monkeypatch):
     if request.param != "python":
         build_for(request.param, monkeypatch)
     return _default_jit(request.param != "python", monkeypatch)
+
+
+# These rest on what `solve_ivp` itself gained later: an integer `terminal`, an event on
+# the end of a step with dense output, and its own test's allowance for rounding.
+_NEED_NEWER_SCIPY = {
+    "test_a_terminal_event_ends_an_infinite_span",
+    "test_events_outputs_and_backward_time",
+    "test_a_run_is_within_tolerance_or_not_a_success",
+    "test_max_step",
+}
+
+
+def pytest_runtest_setup(item):
+    if scipy.__version__.startswith("1.12.") and item.originalname in _NEED_NEWER_SCIPY:
+        pytest.skip("needs a newer SciPy")
