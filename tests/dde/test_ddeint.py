@@ -212,7 +212,7 @@ def test_a_staircase_that_is_not_traced_is_located_in_advance():
 
     result = ddeint(lambda Y, t: Y(t - 1), g, [0, 1])
     assert result[-1, 0] == pytest.approx(steps[100] + steps[:100].mean(), abs=1e-12)
-    assert len(calls) < 155 * len(steps)
+    assert len(calls) < 100 * len(steps)
 
 
 def test_relay_feedback():

@@ -211,4 +211,6 @@ def test_factors_that_an_exception_has_left_half_written_are_not_used(monkeypatc
     solver.max_step, before = 0.1, solver.nlu
     solver.step()
     assert solver.t == pytest.approx(0.2) and solver.nlu > before
+    # The spoiled factors would have cost an attempt, or else given a wrong answer.
+    assert solver._supervisor.state.work.attempts == 2
     assert solver.y[0] == pytest.approx(np.cos(0.2), abs=1e-14)
