@@ -1,6 +1,7 @@
 """`jit=True` has always solved these, so it does even though they are not compiled."""
 
 import collections
+from typing import Generic, TypeVar
 
 import numpy as np
 import pytest
@@ -27,7 +28,13 @@ def sends(t, y):
     return generator.send(y)
 
 
+class Box(Generic[TypeVar("T")]):
+    def __init__(self, value):
+        self.value = value
+
+
 DECAYS = {
+    "generic": lambda t, y: -Box[float](y).value,
     "send": sends,
     "deque": lambda t, y: -np.array(list(collections.deque(y))),
     "keys": lambda t, y: -y * len(RATES.keys() & {"a"}),

@@ -156,7 +156,8 @@ def _call_object(function: Any, args: tuple, options: dict) -> Any:
         if isinstance(function, _DATA) or (value is not None and not callable(value)):
             raise Raised(TypeError, "this object is not callable")
         refusal = unfit(function, "It calls native code, in")
-        raise gap(refusal, package_of(value) in ("builtins", "operator"))
+        plain = package_of(value) in ("builtins", "operator")
+        raise gap(refusal, plain or type(value).__module__ == "typing")
     return dispatch(method, (function, *args), options)
 
 
