@@ -84,7 +84,7 @@ class Problem(Equation):
 
     def evaluate(self, kernel: Any, times: Array, states: Array) -> Array | None:
         """Do the same with a kernel made from the function, unless it declines."""
-        return kernel.slopes(times, states)
+        return self.model.evaluate(kernel, times, states)
 
     def retrace(self) -> None:
         """Make a new model of the function as it is now."""
