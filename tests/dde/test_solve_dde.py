@@ -356,6 +356,8 @@ def test_an_untidy_function():
 
     clean = solve_dde(lambda t, y, z: -z[0] - 0.1 * y, (0, 5), 1.0, [1], jit=False)
     assert_allclose(solve_dde(fun, (0, 5), 1.0, [1]).y, clean.y, rtol=0, atol=1e-14)
+    # On one route, no bit differs.
+    assert_array_equal(solve_dde(fun, (0, 5), 1.0, [1], jit=False).y, clean.y)
 
 
 def test_a_failed_run_keeps_its_solution():

@@ -247,3 +247,13 @@ def test_a_fine_staircase_does_not_take_a_step_for_each_stair(digits, in_time):
             solver.step()
     assert solver.status == "finished"
     assert solver.y[0] == pytest.approx(np.exp(-1), abs=10.0**-digits)
+
+
+def test_sliding_on_a_curved_surface():
+    def fun(t, y):
+        push = np.sign(1 - y[0] ** 2 - y[1] ** 2)
+        return [push * y[0] - y[1], push * y[1] + y[0]]
+
+    t = np.linspace(1, 50, 200)
+    sol = solve_ivp(fun, (0, 50), [0.5, 0], HBVM, t)
+    assert_allclose(sol.y, [np.cos(t), np.sin(t)], atol=1e-11)
