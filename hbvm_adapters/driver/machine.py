@@ -26,7 +26,6 @@ from ..engine.partition import Partition
 from ..engine.refine import refined
 from ..engine.span import Span, span_between
 from ..engine.state import Limits, Record, Settings, State, Trial, at_rest, blank_record
-from ..equations.delay.problem import DelayProblem
 from ..equations.sliding import StagedLocks
 from ..equations.steps import Refinement, Steps
 from .self_test import self_test
@@ -341,13 +340,6 @@ class Machine:
             0.05 * s * n**3 / cost,
             not self._problem.jacobian.needs_python,
         )
-
-
-def machine_for(problem: Any) -> Machine:
-    """Return the machine for a problem of either kind."""
-    from .delay.machine import DelayMachine
-
-    return (DelayMachine if isinstance(problem, DelayProblem) else Machine)(problem)
 
 
 def by_columns(matrix: Array) -> Array:

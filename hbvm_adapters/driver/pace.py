@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array
+from ..backends import Array, numpy_ops
+from ..engine.control import error_scale
 from ..engine.span import shortest
-from ..engine.state import State, Work
+from ..engine.state import Limits, Settings, State, Work
 from ..equations.steps import Steps
 
 # Judge this many attempts at a time, if convergence has limited this share of them.
@@ -64,7 +65,27 @@ class Pace(NamedTuple):
     slope: Array = None
     jump: float = 0.0
 
-    def among_switches(self, steps: Steps, t_end: float, allowed: Array) -> "Pace":
+    def after(
+        self,
+        steps: Steps,
+        settings: Settings,
+        limits: Limits,
+        state: State,
+        t_end: float,
+    ) -> "Pace":
+        """Note the steps that have led to `state`."""
+        new, position, elapsed = self, state.position, self.elapsed
+        allowed = error_scale(limits.rtol, state.atol, position.y)
+        if state.work.troubled > self.work.troubled:
+            motion = numpy_ops.largest(abs(position.gamma[:, 0]) / allowed)
+            new = new._replace(motion=max(self.motion, motion))
+        if settings.time_switches or settings.state_switches:
+            new = new._among_switches(steps, t_end, allowed)
+        while (ahead := state.work.accepted - 2 ** len(elapsed)) >= 0:
+            elapsed += (abs(steps.t[max(len(steps.h) - ahead, 0)] - self.t0),)
+        return new if elapsed is self.elapsed else new._replace(elapsed=elapsed)
+
+    def _among_switches(self, steps: Steps, t_end: float, allowed: Array) -> "Pace":
         """Note how much the slope changes from step to step, relative to `allowed`."""
         count, t = len(steps.h), steps.t[-1]
         left = abs(t_end - t) if math.isfinite(t_end) else 1 + abs(t)
@@ -75,13 +96,6 @@ class Pace(NamedTuple):
         changes = abs(np.diff(slopes, axis=0, prepend=before) / allowed).max(axis=1)
         jump = (changes / (abs(slopes / allowed).max(axis=1) + 1e-300)).max()
         return self._replace(slope=slopes[-1], jump=max(self.jump, jump))
-
-    def after(self, steps: Steps, accepted: int) -> "Pace":
-        """Note the last of the `accepted` steps."""
-        elapsed = self.elapsed
-        while (ahead := accepted - 2 ** len(elapsed)) >= 0:
-            elapsed += (abs(steps.t[max(len(steps.h) - ahead, 0)] - self.t0),)
-        return self if elapsed is self.elapsed else self._replace(elapsed=elapsed)
 
     def is_exponential(self, left: float, doublings: int) -> bool:
         """Tell whether the time `left` will take so many more doublings of the steps.

@@ -1,4 +1,4 @@
-"""The state at the start, and the length and a forecast of the first step."""
+"""The length and a forecast of the first step."""
 
 import math
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine import control
-from ..engine.accept import with_capped_atol
 from ..engine.span import shortest, span_between
-from ..engine.state import State, Strategy, Trial, at_rest
+from ..engine.state import Trial
+from ..equations.failure import Cause, StepFailure
 from ..equations.problem import Problem
-from ..options import Options
-from .degree import DEGREES
+from .degree import DEGREES, choose_first_degree
+from .integrator import Integrator
 
 # SciPy's solvers start on a quiet problem with a step of 1e-4 in any units, and so see
 # an input that comes early in a very long span. Look from about there on, a tenth of a
@@ -24,22 +24,21 @@ _EXPONENTIAL = np.array(
 )
 
 
-def first_state(options: Options, t0: float, y0: Array) -> State:
-    """Return the state of the loop before any step. The step's length may be 0."""
-    position = at_rest(np, t0, y0, options.scheme.s)
-    implicit = options.iteration in ("newton", "blended")
-    state = State(
-        position,
-        control.Controller(options.fixed_step or options.first_step or 0.0),
-        Trial(position.gamma),
-        options.atol,
-        0.0 if options.conserve and options.atol.any() else math.inf,
-        Strategy(implicit, options.damping is not False),
-    )
-    return with_capped_atol(numpy_ops, options.atol, state)
+def choose_first_step(run: Integrator, t_end: float) -> None:
+    """Set the length of the first step, and if it ends the run, its degree too."""
+    t, _, y = run.state.position[:3]
+    h, forecast = _first_step(run.problem, t, y, run.tolerance, t_end)
+    if math.isnan(h):
+        raise StepFailure(t, Cause.NONFINITE)
+    run.set_step(h)
+    if forecast is not None and h <= run.max_step:
+        choose_first_degree(run, forecast)
+        line = np.zeros_like(run.state.trial.gamma)
+        line[:, 0] = forecast[:, 0]
+        run.state = run.state._replace(trial=Trial(line, t_end - t, True))
 
 
-def first_step(
+def _first_step(
     problem: Problem, t: float, y: Array, allowed: Array, t_end: float
 ) -> tuple[float, Array | None]:
     """Choose a length, which is NaN if the slope is not finite.

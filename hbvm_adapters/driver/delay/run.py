@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...backends import Array
-from ...engine.control import Controller, error_scale
+from ...engine.control import error_scale
 from ...equations.delay import neutral
 from ...equations.delay.problem import DelayProblem
 from ...equations.delay.stability import StabilityWatch
@@ -17,6 +17,7 @@ from ...equations.function import real_view
 from ...equations.impulses import intervals, piles_up
 from ...equations.steps import Steps
 from ...options import warn
+from ..fallback import go_short
 from ..monitor import Monitor
 from ..roughness import chatters
 from ..supervisor import Supervisor
@@ -104,7 +105,7 @@ class Run:
                     neutral.check_convergence(problem, t, y, failed=True)
                 if failure.cause is not Cause.TOO_SMALL or not self._chatters():
                     raise
-        self.supervisor.go_short(Roughness.CHATTER)
+        go_short(self.supervisor, Roughness.CHATTER)
         return self.supervisor.advance(problem.t_end)
 
     def _chatters(self) -> bool:
@@ -183,10 +184,10 @@ class Run:
         for event in impulses.events if jumps else ():
             event.restart(self.t, self.y.view(problem.dtype))
         # The noise of a much longer step would hide the next occurrence.
-        state = supervisor.state
-        h = min([state.controller.h, *(intervals(x, problem.t0)[1] for x in kicks)])
+        gaps = (intervals(event, problem.t0)[1] for event in kicks)
+        h = min([supervisor.state.controller.h, *gaps])
         if 0 < h < inf and not fixed:
-            supervisor.state = state._replace(controller=Controller(h))
+            supervisor.set_step(h)
 
     def _guess_slope(self) -> None:
         """Start from the slope that a vanishing neutral delay reads, if any."""

@@ -10,6 +10,7 @@ from ...equations.delay.problem import DelayProblem
 from ...equations.delay.scales import PEAK
 from ...equations.failure import Roughness, StepFailure
 from ...equations.steps import Steps
+from ..fallback import go_short
 from .run import Run
 
 _MEMORY = (
@@ -65,7 +66,7 @@ class ScriptRun(Run):
 
     def go_short(self, cause: Roughness, warning: str) -> None:
         """Take short steps from here on."""
-        self.supervisor.go_short(cause, warning)
+        go_short(self.supervisor, cause, warning)
         self._samples = []
 
     def finished(self) -> "ScriptRun":

@@ -72,7 +72,7 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
     _ops: Any = numpy_ops
     # The run is one call, so any change in the function is its own doing.
     evaluations_per_look = 0
-    keeps_all = False
+    has_delays, keeps_all = True, False
 
     def __init__(
         self,
