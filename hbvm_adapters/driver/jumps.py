@@ -13,6 +13,7 @@ import numpy as np
 
 from ..backends import Array, numpy_ops
 from ..engine import control, polynomial, prepare
+from ..engine.bracket import End, narrow
 from ..engine.equation import Equation, Linear
 from ..engine.judge import allowed_error, round_off
 from ..engine.sizes import magnitude
@@ -30,6 +31,8 @@ _SMALLEST_JUMP = 1e-5
 _FEWEST_TIMES = 256
 # So many halvings exhaust double precision.
 _LEVELS = 60
+# On either side of a jump, the defect is within this part of its height of a line.
+_OFF_LEVEL = 0.35
 # A kink is closed in on with two points on each side, this much nearer each time.
 _SIDES = np.array([-2.0, -1, 1, 2])
 _ZOOM = 100.0
@@ -207,32 +210,34 @@ class Search:
         """Narrow a jump in one component to neighbouring times; None if it is none."""
         changes = np.diff(values)
         i = int(abs(changes[row] - changes[row].mean()).argmax())
-        (a, b), (left, right) = c[i : i + 2].tolist(), values[row, i : i + 2].tolist()
-        height = abs(right - left)
-        for _ in range(_LEVELS):
-            middle = 0.5 * (a + b)
-            start, end = self._time(a), self._time(b)
-            if not a < middle < b or math.nextafter(start, end) == end:
-                break
-            value = self._defect(np.array([middle])).item(row)
-            if abs(value - left) < abs(value - right):
-                a, left = middle, value
-            else:
-                b, right = middle, value
-            # A steep ramp flattens out, and a pole grows.
-            if not 0.3 * height < abs(right - left) < 3 * height:
-                return None
+        (low, high), (left, right) = c[i : i + 2].tolist(), values[row, i : i + 2]
+        trend = float(np.median(changes[row]))
+        if not (jump := right - left - trend):
+            return None
+
+        def part_risen(at: float, state_at: float) -> float:
+            value = self._defect(np.array([at]), np.array([state_at])).item(row)
+            return (value - left - trend * (at - low) / (high - low)) / jump
+
+        def side(at: float) -> End:
+            """Return 1 before the jump, -1 after it, and 0 at neither level."""
+            risen = part_risen(at, at)
+            # A steep ramp lies between the two, and a pole beyond them.
+            near = min(abs(risen), abs(risen - 1)) < _OFF_LEVEL
+            return End(at, math.copysign(near, 0.5 - risen))
+
+        resolution = 0.5 * math.ulp(self._time(high)) / abs(self._span.h)
+        a, (b, beyond, _) = narrow(
+            numpy_ops, side, End(low, 1.0), End(high, -1.0), resolution
+        )
+        if not beyond:
+            return None
         time, h = self._time(b), self._span.h
-        margin = max(
-            min(overshoot_tol / (height or 1.0), 1e-6), 32 * math.ulp(time) / abs(h)
-        )
-        held = self._defect(np.array([b]), np.array([max(a - 1e3 * margin, 0.0)])).item(
-            row
-        )
-        if abs(held - right) < abs(held - left):
+        margin = max(min(overshoot_tol / abs(jump), 1e-6), 32 * math.ulp(time) / abs(h))
+        if part_risen(b, max(a - 1e3 * margin, 0.0)) > 0.5:
             return Stop(time, 1)
         # The state causes this jump, and the shorter step will not quite follow `path`.
-        # Aim past it: short of the switch, the next step may have no solution.
+        # End past it: short of the switch, the next step may have no solution.
         error = 4 * margin * abs(changes[:, i]) * self._allowed
         error = np.minimum(error, self._allowed + 40 * margin * self._motion)
         beyond = self._time(min(b + 0.5 * margin, 1.0))

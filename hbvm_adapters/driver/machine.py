@@ -100,17 +100,17 @@ class Compiled(Equation):
     """The equation of a compiled function, while the loop is being generated."""
 
     def __init__(self, ops: Any, callees: Callees, atol: Array) -> None:
-        self._ops, self._callees, self._atol = ops, callees, atol
+        self.ops, self._callees, self._atol = ops, callees, atol
         self.time_locks, self.state_locks = map(StagedLocks, callees[1:])
 
     def field(self, span: Span, nodes: Array) -> Field:
-        times = span.times(self._ops, nodes)
+        times = span.times(self.ops, nodes)
         return lambda states, gamma: self._callees.slopes(times, states, span.h)
 
     def linearize(self, point: Point, old: Array) -> Linearization:
-        slopes = frozen(self._ops, self, point.span, point.c, point.gamma)
-        steps = increments(self._ops, slopes, point, self._atol)
-        return Linearization(differences(self._ops, slopes, point.y, steps, old=old))
+        slopes = frozen(self.ops, self, point.span, point.c, point.gamma)
+        steps = increments(self.ops, slopes, point, self._atol)
+        return Linearization(differences(self.ops, slopes, point.y, steps, old=old))
 
     def declined(self) -> Scalar:
         return self._callees.slopes.declined()

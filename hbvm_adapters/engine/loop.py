@@ -115,7 +115,7 @@ def _advance(
         cramped = Status.BELOW_SPACING if settings.fixed else Status.TOO_SMALL
         status = select(possible, status, cramped)
 
-        def aim() -> State:
+        def to_target() -> State:
             trial = waiting.trial
             trial = trial._replace(
                 reusable=True,
@@ -136,7 +136,7 @@ def _advance(
         return ops.either(
             target.turned,
             lambda: switching.turned_at_start(ops, state),
-            lambda: ops.either(fraction < inf, aim, consult),
+            lambda: ops.either(fraction < inf, to_target, consult),
         )
 
     def move() -> State:

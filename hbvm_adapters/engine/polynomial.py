@@ -15,6 +15,9 @@ _TAYLOR_TERMS = 16
 # Keeps the terms finite in single precision.
 _LONGEST_REACH = 10.0
 
+MOST_NUMBERS = 2**20
+"""Bounds the temporaries of one evaluation in NumPy to 8 MB."""
+
 
 def slope_basis(ops: Backend, c: Array, s: int) -> Array:
     """Return P_j(c), shape (s, m): the slope is ``gamma @ slope_basis``."""
@@ -32,9 +35,25 @@ def midpoint_basis(s: int) -> Array:
     return value_basis(numpy_ops, np.array([0.5]), s)[:, 0]
 
 
+def increment(ops: Backend, gamma: Array, c: Array) -> Array:
+    """Return u - y at the fractions `c` of the step, shape (n, m)."""
+    return ops.dot(gamma, value_basis(ops, c, gamma.shape[1]))
+
+
 def evaluate(ops: Backend, y: Array, gamma: Array, c: Array) -> Array:
     """Return the states at the fractions `c` of the step, shape (n, m)."""
-    return y[:, None] + ops.dot(gamma, value_basis(ops, c, gamma.shape[1]))
+    return y[:, None] + increment(ops, gamma, c)
+
+
+def combine_rows(ops: Backend, gammas: Array, rows: Array, basis: Array) -> Array:
+    """Multiply each column of a basis by the step in its own row; shape (m, n)."""
+    if ops.xp is not np or len(rows) * gammas[0].size <= MOST_NUMBERS:
+        return (gammas[rows] * basis.T[:, None, :]).sum(axis=2)
+    # A network reads few steps at very many times.
+    result = np.empty((len(rows), gammas.shape[1]))
+    for i in np.unique(rows):
+        result[rows == i] = ops.dot(basis.T[rows == i], gammas[i].T)
+    return result
 
 
 def differentiate(ops: Backend, gamma: Array, c: Array) -> Array:
@@ -51,11 +70,12 @@ def interpolant(
     ops: Backend, y: Array, y_end: Array, gamma: Array, t: Scalar, end: Scalar
 ) -> Callable[[Array], Array]:
     """Return the states of the step from `t` to `end`, as a function of times."""
-    values, count = series(ops, gamma), gamma.shape[1] + 1
+    # Machine code pays for each product, and NumPy for each call.
+    trace = None if ops.xp is np else evaluator(ops, y, gamma)
 
     def states(times: Array) -> Array:
         c = (times - t) / (end - t)
-        inner = y[:, None] + ops.dot(values, ops.legendre(2 * c - 1, count))
+        inner = evaluate(ops, y, gamma, c) if trace is None else trace(c)[0]
         # An event keeps its bracket only if both ends match to the last bit.
         inner = ops.xp.where(c[None] == 1, y_end[:, None], inner)
         return ops.xp.where(c[None] == 0, y[:, None], inner)

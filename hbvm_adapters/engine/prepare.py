@@ -59,9 +59,9 @@ def plan(
     end = ops.select(beyond, end - back, end)
     # The spacing of t must not limit how closely a step lands on a switch.
     h = sign * ops.maximum(state.trial.length, least)
-    aimed = state.trial.length > 0
-    exact = aimed & (abs(h + position.t_low) < abs(stop - t))
-    end = ops.select(exact, t + (h + position.t_low), ops.select(aimed, stop, end))
+    targeted = state.trial.length > 0
+    exact = targeted & (abs(h + position.t_low) < abs(stop - t))
+    end = ops.select(exact, t + (h + position.t_low), ops.select(targeted, stop, end))
     last, on_switch = end, None
     if settings.time_switches:
         last, on_switch = before_switch(ops, equation.time_locks, limits.t0, t, end)

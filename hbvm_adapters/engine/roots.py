@@ -17,6 +17,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..backends import Array, Backend, Scalar
+from .bracket import End, narrow
 
 Guards: TypeAlias = Callable[[Array], Array]
 """Maps points (k,) to the values there of m functions, (m, k)."""
@@ -240,70 +241,23 @@ def _first_cell(
     return ops.branch(start < inf, enter, otherwise)
 
 
-class _Bracket(NamedTuple):
-    """The `new` point and an `old` one across the root, with the guards' least values.
-
-    `values` are those of all guards at the later of the two. The next point is at
-    `fraction` of the way from the new to the old.
-    """
-
-    new: Scalar
-    old: Scalar
-    at_new: Scalar
-    at_old: Scalar
-    values: Array
-    fraction: Scalar
-
-
 def _polish(ops: Backend, guards: Guards, cell: _Search, resolution: Scalar) -> Root:
-    """Close in on the root in a cell.
+    """Close in on the root in a cell."""
 
-    This is Chandrupatla's method (Advances in Engineering Software 28, 1997): inverse
-    quadratic interpolation where that is monotonic, and otherwise bisection.
-    """
-    select = ops.select
+    def end(at: Scalar, values: Array) -> End:
+        least = -ops.largest(ops.xp.where(cell.falling > 0, -values, -inf))
+        return End(at, least, values)
 
-    def least(values: Array) -> Scalar:
-        return -ops.largest(ops.xp.where(cell.falling > 0, -values, -inf))
+    def sample(at: Scalar) -> End:
+        return end(at, guards(at + np.zeros(1))[:, 0])
 
-    def ratio(a: Scalar, b: Scalar) -> Scalar:
-        return a / select(b == 0, inf, b)
-
-    def tolerance(x: _Bracket) -> Scalar:
-        return resolution + _EPS * ops.minimum(abs(x.new), abs(x.old))
-
-    def narrow(x: _Bracket) -> _Bracket:
-        inset = ops.minimum(0.6 * tolerance(x) / abs(x.old - x.new), 0.5)
-        fraction = ops.minimum(ops.maximum(x.fraction, inset), 1 - inset)
-        a = x.new + fraction * (x.old - x.new)
-        values = guards(a + np.zeros(1))[:, 0]
-        fa = least(values)
-        same = (fa > 0) == (x.at_new > 0)
-        b, fb = select(same, x.old, x.new), select(same, x.at_old, x.at_new)
-        c, fc = select(same, x.new, x.old), select(same, x.at_new, x.at_old)
-        xi, phi = ratio(a - b, c - b), ratio(fa - fb, fc - fb)
-        monotonic = (phi * phi < xi) & ((1 - phi) * (1 - phi) < 1 - xi)
-        quadratic = ratio(fa, fb - fa) * ratio(fc, fb - fc)
-        quadratic += ratio(c - a, b - a) * ratio(fa, fc - fa) * ratio(fb, fc - fb)
-        values = select(fa > 0, x.values, values)
-        return _Bracket(a, b, fa, fb, values, select(monotonic, quadratic, 0.5))
-
-    first, last = least(cell.first), least(cell.last)
-    inside = first > 0
-    x = ops.loop(
-        lambda x: (abs(x.old - x.new) > tolerance(x)) & (x.at_new != 0),
-        narrow,
-        _Bracket(
-            cell.low,
-            select(inside, cell.high, cell.low),
-            first,
-            last,
-            select(inside, cell.last, cell.first),
-            ratio(first, first - last),
-        ),
+    first, last = end(cell.low, cell.first), end(cell.high, cell.last)
+    last = End(
+        *(ops.select(first.value > 0, *x) for x in zip(last, first, strict=True))
     )
-    rows = ops.xp.where(x.values <= cell.noise, cell.falling, 0.0)
-    return Root(select(x.at_new > 0, x.old, x.new), rows, False, cell.high)
+    _, root = narrow(ops, sample, first, last, resolution)
+    rows = ops.xp.where(root.more <= cell.noise, cell.falling, 0.0)
+    return Root(root.at, rows, False, cell.high)
 
 
 class _Tables(NamedTuple):

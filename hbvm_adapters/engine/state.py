@@ -238,7 +238,7 @@ class Trial(NamedTuple):
     restarts : float
         The retries of a fixed step from another guess.
     length : float
-        That of the next, if it is aimed at a switch or a pulse, and otherwise 0.
+        That of the next, if it is to end on a switch or a pulse, and otherwise 0.
     longest, landings : float
         The length of the first that has shown where to end, and how many have tried.
     turns : float

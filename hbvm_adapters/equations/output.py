@@ -26,12 +26,8 @@ class Step(NamedTuple):
 
     def states(self, t: Array) -> Array:
         """Evaluate the polynomial at the times `t`, with shape (n, m)."""
-        c = (t - self.t) / (self.end - self.t)
-        states = polynomial.evaluate(numpy_ops, self.y, self.gamma, c)
-        # An event keeps its bracket only if both ends match to the last bit.
-        states[:, c == 0] = self.y[:, None]
-        states[:, c == 1] = self.y_end[:, None]
-        return states
+        ends = self.y, self.y_end, self.gamma, self.t, self.end
+        return polynomial.interpolant(numpy_ops, *ends)(t)
 
 
 @lru_cache(maxsize=64)

@@ -18,7 +18,7 @@ from ...backends.native.machine import LANES
 from ...backends.native.program import Program
 from ...backends.native.tables import Table
 from ...engine.differences import differences
-from ...engine.equation import Linearization
+from ...engine.equation import Linear, Linearization, Point
 from ...engine.iterations import WHOLE_LAGGED_SYSTEM
 from ...engine.loop import integrate, is_running
 from ...engine.span import Span
@@ -31,10 +31,11 @@ from ...engine.state import (
     blank_record,
     jumped,
 )
-from ...equations.delay.breakpoints import Breakpoints, Delays, Keys, Points
-from ...equations.delay.equation import WATCHED, DelayEquation, Note, Tables
+from ...equations.delay.breakpoints import Delays, Points, ScalarBreakpoints
+from ...equations.delay.general import GeneralEquation
 from ...equations.delay.past import COLUMNS, Slot
 from ...equations.delay.problem import DelayProblem
+from ...equations.delay.tables import WATCHED, Register, Tables
 from ...equations.steps import Steps
 from ..machine import (
     Compiled,
@@ -75,49 +76,10 @@ class _Form(NamedTuple):
     whole: bool
 
 
-class _Breakpoints(Breakpoints):
-    """Visits the images one by one, from the shortest delay to the longest."""
-
-    def least(
-        self, after: Scalar, before: Scalar, keys: Keys, count: int, rise: Scalar = None
-    ) -> list[Scalar]:
-        ops, points, (lags, rises, *_) = self.ops, self.points, self.delays
-        variable = rise is not None
-        # The unused points must never be due.
-        before, nothing = ops.minimum(before, 1e308), (math.inf,) * count
-
-        def through(lag: Scalar, rises: Scalar, first: Scalar, best: tuple) -> tuple:
-            def visit(carried: tuple) -> tuple:
-                row, *best = carried
-                t, order, length = (column[row] for column in points)
-                found = self.keyed(keys, t + lag, order, length, rises, variable)
-                found = tuple(ops.select(t + lag > after, x, math.inf) for x in found)
-                return row + 1, *map(ops.minimum, best, found)
-
-            start = first, *best
-            return ops.loop(lambda x: points.t[x[0]] + lag <= before, visit, start)[1:]
-
-        def one_delay(carried: tuple) -> tuple:
-            j, first, *best = carried
-            # The delays of a network are so close that most start at the same point.
-            moved = points.t[ops.maximum(first - 1, 0)] > after - lags[j]
-            first = ops.branch(
-                moved & (first > 0),
-                lambda: ops.search(points.t, after - lags[j]),
-                lambda: first,
-            )
-            return j + 1, first, *through(lags[j], rises[j], first, tuple(best))
-
-        if variable:
-            return list(through(0.0, rise, ops.search(points.t, after), nothing))
-        start = 0, points.t.length, *nothing
-        return list(ops.loop(lambda x: x[0] < lags.length, one_delay, start)[2:])
-
-
-class _Equation(DelayEquation, Compiled):
+class _Equation(GeneralEquation, Compiled):
     """A delay equation, while the loop is being generated."""
 
-    _breakpoints = _Breakpoints
+    _breakpoints = ScalarBreakpoints
 
     def __init__(self, ops: Any, first: State, given: Given, delayed: _Delayed) -> None:
         super().__init__(ops, given.callees, given.limits.atol)
@@ -130,7 +92,7 @@ class _Equation(DelayEquation, Compiled):
             (span.t, span.t_low, span.h, span.y, gamma),
         )
         for column, value in zip(self._delayed.past, step, strict=True):
-            self._ops.put(column, row, value)
+            self.ops.put(column, row, value)
 
     def inputs(self, span: Span, c: Array, states: Array, gamma: Array) -> Array:
         self._write(span, gamma)
@@ -158,18 +120,18 @@ class _Equation(DelayEquation, Compiled):
         return record
 
     def _set_shifts(self, shifts: Array) -> None:
-        self._ops.put(self._delayed.shifts, 0, shifts)
+        self.ops.put(self._delayed.shifts, 0, shifts)
 
-    def _with_lagged(
-        self, J: Array, slopes: Callable[[Array], Array], y: Array, steps: Array
+    def _present(self, point: Point, old: Array) -> Linearization:
+        return Compiled.linearize(self, point, old)._replace(lagged=self._lagged)
+
+    def _add_jacobian(
+        self, J: Array, slopes: Linear, point: Point, steps: Array
     ) -> tuple[Array, Array]:
-        lagged = differences(self._ops, slopes, y, steps, old=self._lagged)
+        lagged = differences(self.ops, slopes, point.y, steps, old=self._lagged)
         return J.add(lagged), lagged
 
-    def _unlagged(self, J: Array) -> Linearization:
-        return Linearization(J, False, 0.0, self._lagged)
-
-    def _read_times(self, times: Array, states: Array) -> Callable[[Scalar], Array]:
+    def times_read(self, times: Array, states: Array) -> Callable[[Scalar], Array]:
         rows = self._delayed.read_times(times, states, 1.0, WATCHED)
         table, pitch = Column(rows.code, rows.memory.pointer), rows.memory.pitch
         return lambda j: in_memory(
@@ -179,7 +141,7 @@ class _Equation(DelayEquation, Compiled):
     def _first_output(
         self, first: Scalar, stop: Scalar, fails: Callable[[Array], Array]
     ) -> Scalar:
-        ops = self._ops
+        ops = self.ops
 
         def block(carried: tuple) -> tuple:
             index = ops.xp.minimum(carried[0] + np.arange(LANES), stop - 1)
@@ -198,14 +160,14 @@ class _Equation(DelayEquation, Compiled):
 def _loop(settings: Settings, ops: Any, first: State, both: tuple) -> State:
     given, delayed = both
     equation = _Equation(ops, first, given, delayed)
-    limits, notes = given.limits, delayed.tables.notes
+    limits, registers = given.limits, delayed.tables.registers
 
     def is_due(state: State) -> Scalar:
         t = state.position.t
-        return notes[Note.IMPULSE] <= t + equation.breakpoints.margin(t)
+        return registers[Register.IMPULSE] <= t + equation.breakpoints.margin(t)
 
     def proceed(state: State) -> Scalar:
-        waits = is_due(state) | (notes[Note.PAUSE] != 0)
+        waits = is_due(state) | (registers[Register.PAUSE] != 0)
         return within_budget(ops, given, first, state) & ops.negate(waits)
 
     def jump(state: State) -> State:
@@ -217,7 +179,7 @@ def _loop(settings: Settings, ops: Any, first: State, both: tuple) -> State:
         end = integrate(ops, settings, equation, limits, state, given.record, proceed)[
             0
         ]
-        may = (notes[Note.MAY_JUMP] != 0) & (end.status == Status.RUNNING)
+        may = (registers[Register.MAY_JUMP] != 0) & (end.status == Status.RUNNING)
         return ops.branch(may & is_due(end), lambda: jump(end), lambda: end)
 
     def goes_on(state: State) -> Scalar:
@@ -229,7 +191,7 @@ def _loop(settings: Settings, ops: Any, first: State, both: tuple) -> State:
 
 def _shared(tables: Tables, points: Points, delays: Delays) -> Tables:
     """Wrap the arrays that the loop takes by their addresses."""
-    vectors = "header", "notes", "outputs", *["rises"] * (tables.rises is not None)
+    vectors = "header", "registers", "outputs", *["rises"] * (tables.rises is not None)
     return tables._replace(
         **{name: Vector(getattr(tables, name)) for name in vectors},
         floors=Table(tables.floors),
@@ -308,14 +270,14 @@ class DelayMachine(Machine):
         problem.reserve(given.budget.rows)
         past, tables, model = problem.past, problem.tables, problem.model
         past.renew()
-        tables.notes[Note.PAUSE] = 0
+        tables.registers[Register.PAUSE] = 0
         _, n, width = past.record.gamma.shape
         read_times = jump = kernel
         if variable := tables.rises is not None:
             read_times = model.read_times or self._calling(
                 problem.read_times, len(tables.rises)
             )
-        if tables.notes[Note.MAY_JUMP]:
+        if tables.registers[Register.MAY_JUMP]:
             jump = self._calling(problem.jump, n)
         delayed = _Delayed(
             _shared(tables, tables.points, tables.delays),

@@ -7,13 +7,17 @@ from ...engine.state import Record
 from ...equations.delay.problem import DelayProblem
 from ...equations.delay.solution import Trajectory
 from ...equations.steps import Steps
+from ..dense import states_at
+from ..integrator import Integrator
 
 
 class Output:
     """The solution at `t_eval`, or else at the ends of the steps."""
 
-    def __init__(self, problem: DelayProblem, t_eval: Array | None) -> None:
-        self._problem, self._t_eval, self._done = problem, t_eval, 0
+    def __init__(
+        self, problem: DelayProblem, run: Integrator, t_eval: Array | None
+    ) -> None:
+        self._problem, self._run, self._t_eval, self._done = problem, run, t_eval, 0
         self._times: list[float] = []
         self._states: list[Array] = []
         if t_eval is not None:
@@ -26,7 +30,9 @@ class Output:
             self._states += [np.array(steps.y[:count])] if count else []
         elif (stop := self._t_eval.searchsorted(end)) > self._done:
             rows, self._done = slice(self._done, stop), stop
-            self._rows[rows] = self._problem.states(self._t_eval[rows])
+            times = self._t_eval[rows]
+            within = np.searchsorted(steps.t, times, "right") - 1
+            self._rows[rows] = states_at(self._run, steps, within, times)
 
     def finish(self, t: float, y: Array) -> tuple[Array, Array]:
         """Return the times and the real states in rows, for a run that ends at `t`."""

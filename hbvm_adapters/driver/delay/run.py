@@ -57,9 +57,9 @@ class Run:
     ) -> None:
         self.problem, self._impulses = problem, problem.impulses
         self.t, self.y = problem.t0, problem.y0
-        self.output = Output(problem, t_eval)
         self.supervisor = Supervisor(problem, problem.options, self.t, self.y, report)
         self.supervisor.stepwise = bool(self._impulses.events)
+        self.output = Output(problem, self.supervisor, t_eval)
         self.monitor = Monitor.of(self.supervisor, problem.t_end)
         self._stability = StabilityWatch(problem, report)
         # The length of the last step, and whether impulses have left the model alone.

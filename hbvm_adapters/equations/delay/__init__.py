@@ -3,8 +3,9 @@
 =================================  =====================================================
 `lookup`, `past`, `native`         Reading the past; what is kept of it; as machine code
 `history`, `history_slope`         What lies before the start
-`breakpoints`                      Where steps must end, because of what a delay reads
-`equation`                         The equation on any back end
+`breakpoints`, `crossings`         Where steps must end, because of what a delay reads
+`equation`, `jacobian`             What constant delays add, on all three back ends
+`general`, `tables`                What any delays add, on NumPy and in machine code
 `problem`, `model`                 The equation on NumPy; the user's function, compiled
 `neutral`, `stability`, `scales`   Solutions that end, or turn unstable; ddeint's `atol`
 `solution`                         The dense output

@@ -39,6 +39,7 @@ _NOTICED = 4.0
 # more than this many tolerances. Longer steps notice a corner, so it needs no length.
 _MORE_THAN_A_CORNER = 300.0
 _ROUND_OFF = 1e-12
+_BLOCK = 8
 _DOUBLE = np.dtype(float)
 
 Keys = Callable[[Array, Array, Array, Array], tuple]
@@ -122,23 +123,40 @@ class Breakpoints:
         With a `rise`, the images are the points themselves, as a variable delay reads
         them.
         """
-        xp, (lags, rises, *_), points = self.ops.xp, self.delays, self.points
+        ops, xp, (lags, rises, *_) = self.ops, self.ops.xp, self.delays
         if rise is not None:
             lags, rises = np.zeros(1), np.full(1, rise)
+        last, near = (
+            len(self.points.t) - 1,
+            self.margin(after) + self.margin(xp.minimum(lags, 1e30).max(initial=0)),
+        )
+        first = ops.search(self.points.t, after - lags - near)[None]
+
+        def among(rows: Array) -> Array:
+            t, order, length = (x[xp.minimum(rows, last)] for x in self.points)
+            times = t + lags[None]
+            inside = (times > after) & (times <= before)
+            found = self.keyed(
+                keys, times, order, length, rises[None], rise is not None
+            )
+            return xp.where(inside[None], xp.stack(found), inf).min((1, 2), initial=inf)
+
         if xp is np:
-            near = self.margin(abs(after) + min(lags[-1], 1e300))
-            ends = after - lags[-1] - near, before - lags[0] + near
-            if (
-                rows := slice(*points.t.searchsorted(ends, "right"))
-            ).start >= rows.stop:
+            stop = ops.search(self.points.t, before - lags + near)
+            if (width := ops.largest(stop - first[0])) <= 0:
                 return [inf] * count
-            points = Points(*(column[rows] for column in points))
-        t, order, length = (column[:, None] for column in points)
-        times = t + lags[None]
-        inside = (times > after) & (times <= before)
-        found = self.keyed(keys, times, order, length, rises[None], rise is not None)
-        least = xp.where(inside[None], xp.stack(found), inf).min((1, 2), initial=inf)
-        return self.ops.scalars(least)
+            return ops.scalars(among(first + np.arange(width)[:, None]))
+
+        # Under JAX the points come in blocks of a fixed size.
+        def block(carried: tuple) -> tuple:
+            best, rows, _ = carried
+            times = self.points.t[xp.minimum(rows[-1], last)] + lags
+            more = ((times <= before) & (times < inf)).any()
+            return xp.minimum(best, among(rows)), rows + _BLOCK, more
+
+        rows = first + np.arange(_BLOCK, dtype=first.dtype)[:, None]
+        start = xp.full(count, inf, self._dtype), rows, True
+        return ops.scalars(ops.loop(lambda x: x[2], block, start)[0])
 
     def keyed(
         self,
@@ -307,6 +325,45 @@ class Breakpoints:
         on_source = after.trial.after_switch | (self._scheduled(t - near) <= t + near)
         points = ops.either(on_source, switched, lambda: found.points)
         return type(self)(ops, points, self.delays)
+
+
+class ScalarBreakpoints(Breakpoints):
+    """For machine code, which visits the images one by one. `lags` must ascend."""
+
+    def least(
+        self, after: Scalar, before: Scalar, keys: Keys, count: int, rise: Scalar = None
+    ) -> list[Scalar]:
+        ops, points, (lags, rises, *_) = self.ops, self.points, self.delays
+        variable = rise is not None
+        # The unused points must never be due.
+        before, nothing = ops.minimum(before, 1e308), (inf,) * count
+
+        def through(lag: Scalar, rises: Scalar, first: Scalar, best: tuple) -> tuple:
+            def visit(carried: tuple) -> tuple:
+                row, *best = carried
+                t, order, length = (column[row] for column in points)
+                found = self.keyed(keys, t + lag, order, length, rises, variable)
+                found = tuple(ops.select(t + lag > after, x, inf) for x in found)
+                return row + 1, *map(ops.minimum, best, found)
+
+            start = first, *best
+            return ops.loop(lambda x: points.t[x[0]] + lag <= before, visit, start)[1:]
+
+        def one_delay(carried: tuple) -> tuple:
+            j, first, *best = carried
+            # The delays of a network are so close that most start at the same point.
+            moved = points.t[ops.maximum(first - 1, 0)] > after - lags[j]
+            first = ops.branch(
+                moved & (first > 0),
+                lambda: ops.search(points.t, after - lags[j]),
+                lambda: first,
+            )
+            return j + 1, first, *through(lags[j], rises[j], first, tuple(best))
+
+        if variable:
+            return list(through(0.0, rise, ops.search(points.t, after), nothing))
+        start = 0, points.t.length, *nothing
+        return list(ops.loop(lambda x: x[0] < lags.length, one_delay, start)[2:])
 
 
 def _resolves_something(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backends import Array
+from ...engine.bracket import End, many_at_once, narrow
 from ...engine.state import Record
 
 # A staircase is flat over this part of an interval, at nearly all of these few times.
@@ -102,17 +103,26 @@ class History:
                 break
             if (cells := 4 * cells) > _FINEST:
                 return np.empty(0)
-        # Each round halves the cells with a change, and keeps the halves with one.
-        grid, seen, resolution = grid[None], seen[None], np.spacing(max(-start, end))
-        while True:
-            i, j = (seen[:, 1:] != seen[:, :-1]).nonzero()
-            low, high = grid[i, j], grid[i, j + 1]
-            if len(i) > 2 * cells:
+        (i,), found = np.diff(seen).nonzero(), np.empty(0)
+        low, high, before, after = grid[i], grid[i + 1], seen[i], seen[i + 1]
+        resolution, brief = 0.5 * np.spacing(max(-start, end)), np.zeros(len(i))
+
+        def side(times: Array) -> End:
+            new = labels(times)
+            return End(times, np.where(new == before, 1.0, -1.0), new)
+
+        # Each round finds one jump in each cell that has any left.
+        while len(low):
+            ends = End(low, np.ones_like(low)), End(high, -np.ones_like(low), after)
+            times, _, before = narrow(many_at_once, side, *ends, resolution)[1]
+            found, more = np.append(found, times), before != after
+            # One point may have a value of its own, but a ramp goes on changing.
+            brief += times - low < _TREAD * (end - start)
+            if len(found) > 2 * cells or brief.max() > 2:
                 return np.empty(0)
-            if not (high - low > resolution).any():
-                return high
-            grid = np.c_[low, 0.5 * (low + high), high]
-            seen = np.c_[seen[i, j], labels(grid[:, 1]), seen[i, j + 1]]
+            left = times, high, before, after, brief
+            low, high, before, after, brief = (x[more] for x in left)
+        return np.sort(found)
 
 
 class Start(NamedTuple):

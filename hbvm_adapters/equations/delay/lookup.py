@@ -1,4 +1,4 @@
-"""Reading the solution's past, and the slope's dependence on that, on any back end.
+"""Reading the solution's past, on any back end.
 
 A time is given twice. Rounded, as `when`, it picks the step. Its *offset* from the
 start of the step in progress gives the place within: late in a run, a rounded time has
@@ -6,21 +6,13 @@ lost digits that the state has not.
 """
 
 from collections.abc import Callable
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...backends import Array, Backend, Scalar
-from ...engine.patterns import irregular
-from ...engine.polynomial import slope_basis, value_basis
+from ...engine.polynomial import combine_rows, slope_basis, value_basis
 from ...engine.state import Record
-
-SHORT = 0.5
-"""Newton's matrix takes in the delays that are shorter than this part of the step."""
-
-MOST_NUMBERS = 2**20
-"""Bounds the temporaries of one look-up in NumPy to 8 MB."""
 
 
 def locate(
@@ -51,13 +43,7 @@ def weights(ops: Backend, c: Array, h: Array, s: int, slope: bool) -> Array:
 def read(ops: Backend, record: Any, row: Array, c: Array, slope: bool) -> Array:
     """Return the states or the slopes at places from `locate`, shape (q, n)."""
     basis = weights(ops, c, record.h[row], record.gamma.shape[2], slope)
-    if ops.xp is np and len(row) * record.gamma[0].size > MOST_NUMBERS:
-        # A network reads few steps at very many times.
-        change = np.empty((len(row), record.y.shape[1]))
-        for i in np.unique(row):
-            change[row == i] = ops.dot(basis.T[row == i], record.gamma[i].T)
-    else:
-        change = (record.gamma[row] * basis.T[:, None, :]).sum(axis=2)
+    change = combine_rows(ops, record.gamma, row, basis)
     return change if slope else record.y[row] + change
 
 
@@ -117,40 +103,3 @@ def look_up(
     known = zeros if plain and (early | inside).all() else recorded()
     known = known if plain and not early.any() else with_history()
     return Reading(known, None) if plain and not inside.any() else with_step()
-
-
-class Band(NamedTuple):
-    """The delays from `low` up to but not including `high`.
-
-    To differentiate the slope in what they read, that is shifted. With `moment`, each
-    shift is multiplied by the delay's fraction of `high`.
-    """
-
-    low: Scalar = 0.0
-    high: Scalar = 0.0
-    moment: Scalar = 0.0
-
-    def shifted(self, ops: Backend, value: Array, lag: Array, shift: Array) -> Array:
-        """Return what is read, given the true `value`."""
-        where, high = ops.xp.where, self.high
-        weight = where(self.moment != 0, lag / where(high > 0, high, 1), 1)
-        return where((lag >= self.low) & (lag < high), value + weight * shift, value)
-
-
-def effective_delay(
-    ops: Backend, slopes: Callable[[Band, Array], Array], band: Band, steps: Array
-) -> tuple[Scalar, Scalar]:
-    """Tell whether the slope reads any delay of a band, and return their weighted mean.
-
-    ``slopes(band, shifts)`` shifts by each column in turn. `steps` are the increments
-    of finite differences.
-    """
-    shift = (steps * irregular(ops, steps))[:, None]
-    base = slopes(band, 0 * shift)[:, 0]
-    weight, moment = (
-        ops.total(abs((slopes(band._replace(moment=x), shift)[:, 0] - base) / steps))
-        for x in (0.0, 1.0)
-    )
-    matters = (weight > 0) & (weight + moment < inf)
-    fraction = ops.select(matters, moment, 0.0) / ops.select(matters, weight, 1.0)
-    return matters, band.high * ops.minimum(fraction, 1.0)

@@ -11,10 +11,10 @@ from ...backends import Array
 from ..function import Function, real_view
 from ..model import Model
 from ..sliding import Switching
-from .equation import WATCHED
 from .history import History
 from .history_slope import NumericalSlope
 from .past import Past, Slot
+from .tables import WATCHED
 
 logger = logging.getLogger("hbvm_adapters")
 

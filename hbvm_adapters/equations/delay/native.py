@@ -3,14 +3,12 @@
 The step in progress is the last row of the record, so it needs no case of its own.
 """
 
-import ctypes
 from functools import lru_cache
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import Array
 from ...backends.native import cache, machine
 from ...backends.native.arrays import (
     Memory,
@@ -18,7 +16,6 @@ from ...backends.native.arrays import (
     Staged,
     allocate,
     in_memory,
-    lift,
     scalar,
     where,
     write,
@@ -31,7 +28,8 @@ from ...backends.native.program import add_measure, measured
 from ...backends.native.shared import address_of
 from ...compiler.graph.nodes import SLOPE
 from ...engine.state import Record
-from .lookup import Band, locate, weights
+from .jacobian import Band
+from .lookup import locate, weights
 from .past import COLUMNS, Past, Slot, floored
 
 # The doubles that are kept of a read: its times, its values and a key.
@@ -60,10 +58,11 @@ class _Place(NamedTuple):
     flags: Column
 
 
-class _Routine:
-    """What both routines do, while their code is being generated."""
+class _Read:
+    """The routine that `Lookup` describes, while its code is being generated."""
 
-    def __init__(self, code: Staging, s: int) -> None:
+    def __init__(self, module: Module, s: int) -> None:
+        code = Staging(module, "read", "ptr %operands, i64 %lane, i64 %kind")
         self.code, self.ops, self._s = code, NativeOps(code), s
         self.head = Column(code, code.allocate(Size(padded(_HEAD))))
         self.n, shared = self.head[1], self.pointed(self.head, _SHARED)
@@ -71,22 +70,6 @@ class _Routine:
         self.header, self.offsets, self.shifts, self.floors = tables[:4]
         self.record = Record(*tables[4:])
         self.record.t.length = self.header[Slot.LAST] + 1
-
-    def pointed(self, addresses: Column, index: Any) -> Column:
-        at = addresses.onward(index).pointer
-        return Column(self.code, self.code.value(f"load ptr, ptr {at}"))
-
-    def change(self, index: Staged, basis: Staged, same: Staged) -> Any:
-        """Return u - y of the entries `index` of the record's states."""
-        return gathered_dot(self.record.gamma, index * self._s, basis, same)
-
-
-class _Read(_Routine):
-    """The routine that `Lookup` describes."""
-
-    def __init__(self, module: Module, s: int) -> None:
-        code = Staging(module, "read", "ptr %operands, i64 %lane, i64 %kind")
-        super().__init__(code, s)
         operands = Column(code, "%operands")
         self._when, self._lag, component, present = (
             operands.onward(j * LANES).vector() for j in range(4)
@@ -109,6 +92,10 @@ class _Read(_Routine):
         )
         write([(Memory("%operands", LANES), value)])
         add_measure(code)
+
+    def pointed(self, addresses: Column, index: Any) -> Column:
+        at = addresses.onward(index).pointer
+        return Column(self.code, self.code.value(f"load ptr, ptr {at}"))
 
     def _vector(self, memory: Memory) -> Any:
         return in_memory(self.code, None, LANES, memory)
@@ -177,7 +164,8 @@ class _Read(_Routine):
     def _entry(self, component: Staged) -> Any:
         ops, code, place = self.ops, self.code, self._place
         index, same = self._vector(place.start) + component, place.flags[1] != 0
-        value = self.change(index, in_memory(code, self._s, LANES, place.basis), same)
+        basis = in_memory(code, self._s, LANES, place.basis)
+        value = gathered_dot(self.record.gamma, index * self._s, basis, same)
 
         def with_history() -> Any:
             history = Column(code, place.history.pointer).onward(component * LANES)
@@ -204,52 +192,17 @@ class _Read(_Routine):
         return ops.branch(header[Slot.ADJUST] != 0, adjusted, lambda: value)
 
 
-class _Fill(_Routine):
-    """Writes the states at `blocks` vectors of times into the rows of a matrix."""
-
-    def __init__(self, module: Module, s: int) -> None:
-        code = Staging(module, "fill", "ptr %times, i64 %blocks, ptr %out")
-        super().__init__(code, s)
-        code.repeat(0, "%blocks", self._block)
-
-    def _block(self, number: str) -> None:
-        code, ops, record = self.code, self.ops, self.record
-        first = scalar(code, code.value(f"sitofp i64 {number} to double")) * LANES
-        when = Column(code, "%times").onward(first).vector()
-        row, c = locate(ops, record, when, when, 0.0, 0.0)
-        basis = weights(ops, c, None, self._s, False)
-        same = ops.negate(any_lane(row != row[0]))
-        on_mesh = when == record.t[row]
-
-        def component(i: str) -> None:
-            j = scalar(code, code.value(f"sitofp i64 {i} to double"))
-            index = row * self.n + j
-            value = record.y[index] + where(
-                on_mesh, 0.0, self.change(index, basis, same)
-            )
-            out = Column(code, "%out").onward(first * self.n + j)
-            for lane in range(LANES):
-                out[lift(code, float(lane)) * self.n] = value[lane]
-
-        code.repeat(0, N, component)
-
-
 class _Code:
-    """The routines for polynomials of degree `s`."""
+    """The routine for polynomials of degree `s`."""
 
     def __init__(self, s: int) -> None:
         def build() -> bytes:
             module = Module()
             _Read(module, s)
-            _Fill(module, s)
             return machine.assemble(str(module))
 
         self._library = library = cache.library(f"past {s}", build)
-        # `fill` needs no more room than `read`.
         self.work, self.read = measured(library), library.address("read")
-        pointer, integer = ctypes.c_void_p, ctypes.c_int64
-        entry = ctypes.PYFUNCTYPE(None, pointer, integer, pointer, pointer, integer)
-        self.fill = entry(library.address("fill"))
 
 
 @lru_cache(maxsize=32)
@@ -287,13 +240,3 @@ class CompiledPast:
         self._work[:_SHARED] = code.read, n, past.origin, count
         self._work.view(np.uint64)[_SHARED : _SHARED + len(addresses)] = addresses
         self.address = address_of(self._work)
-
-    def states(self, times: Array) -> Array:
-        """Do as `states_at` does, for the finished steps."""
-        past, count = self._past, len(times)
-        padded = np.concatenate([times, np.full(-count % LANES, times[-1])])
-        result = np.empty((len(padded), past.record.y.shape[1]))
-        past.header[Slot.LAST] = past.count - 1
-        addresses = address_of(padded), len(padded) // LANES, address_of(result)
-        self._code.fill(*addresses, self.address, result.shape[1])
-        return result[:count]

@@ -8,11 +8,12 @@ import numpy as np
 
 from ...backends import Array, numpy_ops
 from ...backends.native.shared import address_of
-from ...engine.polynomial import value_basis
+from ...engine.polynomial import MOST_NUMBERS, increment
 from ...engine.state import Record
 from ..function import real_view
 from .history import Start
-from .lookup import MOST_NUMBERS, Band, locate, look_up, read
+from .jacobian import Band
+from .lookup import locate, look_up, read
 
 COLUMNS = 64
 """The most columns that are shifted at a time."""
@@ -166,14 +167,14 @@ class Past:
         record.t[row], record.t_low[row], record.h[row] = span.t, span.t_low, span.h
         record.y[row], record.gamma[row, :, :s] = span.y, gamma
         record.gamma[row, :, s:] = 0
-        self._aim(row, span.h * c)
+        self._set_offsets(row, span.h * c)
 
     def revisit(self, times: Array) -> None:
         """Prepare to evaluate at `times` within the finished steps."""
         self.renew()
-        self._aim(self.count - 1, times - self.record.t[self.count - 1])
+        self._set_offsets(self.count - 1, times - self.record.t[self.count - 1])
 
-    def _aim(self, last: int, offsets: Array) -> None:
+    def _set_offsets(self, last: int, offsets: Array) -> None:
         # Machine code reads whole vectors, whose spare lanes repeat the first.
         count = len(offsets)
         if count + COLUMNS > len(self.offsets):
@@ -221,8 +222,7 @@ class Past:
         y, gamma = record.y[row], record.gamma[row]
         if not (c := (t - record.t.item(row)) / record.h.item(row)):
             return y.copy(), True
-        basis = value_basis(numpy_ops, c, gamma.shape[1])
-        return y + gamma.dot(basis), row < last
+        return y + increment(numpy_ops, gamma, c), row < last
 
     def adjusted(self, values: Array, lags: Array, columns: Any) -> Array:
         """Apply the band and the floors to states (..., n), read for some `columns`."""

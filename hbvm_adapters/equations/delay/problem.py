@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from ...backends import Array, numpy_ops
-from ...engine.equation import Field, Point
+from ...engine.equation import Field, Linear, Linearization, Point
 from ...engine.span import Span, Stop
 from ...engine.state import Record
 from ...options import Options
@@ -29,19 +29,20 @@ from .breakpoints import (
     margin,
     sharp_order,
 )
-from .equation import WATCHED, DelayEquation, Note, Tables
+from .general import GeneralEquation
 from .history import Start
 from .history_slope import NumericalSlope
 from .model import DelayFunction, DelayModel
-from .past import Past, states_at
+from .past import Past
 from .scales import first_scales
 from .solution import Ending
+from .tables import WATCHED, Register, Tables
 
 # Steps end on this many images of the history, however many delays there are.
 _FEW_IMAGES = 512
 
 
-class DelayProblem(DelayEquation, OrdinaryProblem):
+class DelayProblem(GeneralEquation, OrdinaryProblem):
     """A problem whose slope reads its history before `t0`, and its `past` after.
 
     Parameters
@@ -69,7 +70,7 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
     """
 
     model: DelayModel
-    _ops: Any = numpy_ops
+    ops: Any = numpy_ops
     # The run is one call, so any change in the function is its own doing.
     evaluations_per_look = 0
     has_delays, keeps_all = True, False
@@ -98,9 +99,13 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         self.is_neutral = bool(model.lags.neutral) or not all(function.lags.variable)
         if self.is_neutral:
             self.slope_time = t_end - t0 if t0 < t_end < math.inf else 1.0
-        notes = np.zeros(len(Note))
-        notes[[Note.CHECKED, Note.SEARCHED, Note.NEEDED]] = t0, self._origin, t0
-        notes[Note.IMPULSE] = math.inf
+        registers = np.zeros(len(Register))
+        registers[[Register.CHECKED, Register.SEARCHED, Register.NEEDED]] = (
+            t0,
+            self._origin,
+            t0,
+        )
+        registers[Register.IMPULSE] = math.inf
         infinite = np.full(1, math.inf)
         delays = Delays(infinite, np.ones(1), infinite, 0.0, abs(t0))
         points = np.full((3, 1024), math.inf)
@@ -109,7 +114,7 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         self.tables = Tables(
             past.header,
             past.floors,
-            notes,
+            registers,
             Points(*points),
             delays._replace(noticed=math.inf) if options.fixed_step else delays,
             None,
@@ -139,7 +144,7 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         lags, rises = np.array(sorted(pairs) or [(math.inf, 1.0)]).T.copy()
         count = len({lag for lag, _ in pairs}) + len(variable)
         sharp = sharp_order(count, self.options.scheme.s)
-        tables.notes[Note.SHARP] = max(sharp, bool(fixed))
+        tables.registers[Register.SHARP] = max(sharp, bool(fixed))
         self.tables = tables._replace(
             delays=tables.delays._replace(lags=lags, rises=rises),
             rises=np.array(variable[:WATCHED], float)
@@ -152,16 +157,21 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         bounded = complete and not (variable or function.lags.variable)
         self._reach = reach if bounded else math.inf
         if fixed or model.has_smooth_history:
-            tables.notes[Note.SEARCHED] = -math.inf
-        tables.notes[Note.NEEDED] = min(tables.notes[Note.NEEDED], self.t0 - reach)
-        self._search_history()
+            tables.registers[Register.SEARCHED] = -math.inf
+        tables.registers[Register.NEEDED] = min(
+            tables.registers[Register.NEEDED], self.t0 - reach
+        )
+        self.search_history()
 
-    def _search_history(self) -> None:
-        notes, slope = self.tables.notes, self.past.slope.source
-        needed, searched = notes.item(Note.NEEDED), notes.item(Note.SEARCHED)
+    def search_history(self) -> None:
+        registers, slope = self.tables.registers, self.past.slope.source
+        needed, searched = (
+            registers.item(Register.NEEDED),
+            registers.item(Register.SEARCHED),
+        )
         if needed >= searched:
             return
-        notes[Note.SEARCHED] = needed
+        registers[Register.SEARCHED] = needed
         # A variable delay creeps back, but the history may not go much further.
         ample = min(needed, 2 * searched - self._origin)
         for start in dict.fromkeys([ample, needed]):
@@ -169,12 +179,14 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
                 jumps = self.model.history_jumps(start, searched)
                 # The jumps of a table count as switches do.
                 is_table = len(jumps) > MANY and not self.is_neutral
-                order = max(notes[Note.SHARP] - SHARP_PASSES, 0) if is_table else 0
+                order = (
+                    max(registers[Register.SHARP] - SHARP_PASSES, 0) if is_table else 0
+                )
                 self.add_points(jumps, order)
                 # A lone peak encloses nothing, so only ending on it shows it.
                 if 0 < len(jumps) * len(self.tables.delays.lags) <= _FEW_IMAGES:
-                    notes[Note.SHARP] = max(notes[Note.SHARP], 1)
-                notes[Note.SEARCHED] = start
+                    registers[Register.SHARP] = max(registers[Register.SHARP], 1)
+                registers[Register.SEARCHED] = start
                 break
         if self.is_neutral and isinstance(slope, NumericalSlope):
             self.add_points(slope.corners, 1)
@@ -258,10 +270,13 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
     def _set_shifts(self, shifts: Array) -> None:
         self.past.shifts[0, :, : shifts.shape[1]] = shifts
 
-    def _with_lagged(
-        self, J: Array, slopes: Callable[[Array], Array], y: Array, steps: Array
+    def _present(self, point: Point, old: Array) -> Linearization:
+        return OrdinaryProblem.linearize(self, point, old)
+
+    def _add_jacobian(
+        self, J: Array, slopes: Linear, point: Point, steps: Array
     ) -> tuple[Array, Array]:
-        lagged = self.jacobian.differences(slopes, y, steps)
+        lagged = self.jacobian.differences(slopes, point.y, steps)
         J = self.jacobian.add(J, lagged)
         return J, lagged.toarray() if issparse(lagged) and not issparse(J) else lagged
 
@@ -279,7 +294,7 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
             found[: len(rows)] = rows[:count]
         return found
 
-    def _read_times(self, times: Array, states: Array) -> Callable[[int], Array]:
+    def times_read(self, times: Array, states: Array) -> Callable[[int], Array]:
         return self.read_times(times, states).__getitem__
 
     def _first_output(
@@ -329,31 +344,33 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
 
     def take_up_model(self) -> None:
         """Go on with a new trace, which may have other delays and another history."""
-        self.tables.notes[Note.SEARCHED] = self._origin
+        self.tables.registers[Register.SEARCHED] = self._origin
         self._follow_model()
 
     def discard(self, t: float) -> None:
         self.past.truncate(t)
         self._drop_points(t)
         self.impulses.discard(t)
-        self.tables.notes[Note.IMPULSE] = self.impulses.next
+        self.tables.registers[Register.IMPULSE] = self.impulses.next
 
     def let_loop_jump(self, harmless: bool) -> None:
         """Let the compiled loop apply timed impulses, unless its steps must be seen.
 
         They are `harmless` if those so far have left the function as it was.
         """
-        model, impulses, notes = self.model, self.impulses, self.tables.notes
+        model, impulses, registers = self.model, self.impulses, self.tables.registers
         seen = impulses.events or model.every_step or model.calls_history
-        notes[Note.MAY_JUMP] = harmless and model.kernel is not None and not seen
-        notes[Note.IMPULSE] = impulses.next
+        registers[Register.MAY_JUMP] = (
+            harmless and model.kernel is not None and not seen
+        )
+        registers[Register.IMPULSE] = impulses.next
 
     def jump(self, times: Array, states: Array) -> Array:
         """Apply the impulses that are due, for the compiled loop."""
-        t, notes = times.item(0), self.tables.notes
+        t, registers = times.item(0), self.tables.registers
         y = self.impulses.apply(t, states[:, 0].copy(), t + self.margin(t))
-        notes[Note.IMPULSE] = self.impulses.next
-        notes[Note.PAUSE] = not self.model.unchanged()
+        registers[Register.IMPULSE] = self.impulses.next
+        registers[Register.PAUSE] = not self.model.unchanged()
         return y[:, None]
 
     def _drop_points(self, t: float) -> None:
@@ -363,8 +380,8 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
     def interrupt(self, t: float, order: float) -> None:
         """Go on from `t`, where this derivative of the solution jumps."""
         self.discard(t)
-        notes, past = self.tables.notes, self.past
-        notes[Note.CHECKED] = min(notes[Note.CHECKED], t)
+        registers, past = self.tables.registers, self.past
+        registers[Register.CHECKED] = min(registers[Register.CHECKED], t)
         start = past.record.t.item(past.count - 1) if t > self.t0 else t
         self.reserve(1)
         if order < math.inf:
@@ -395,12 +412,6 @@ class DelayProblem(DelayEquation, OrdinaryProblem):
         self.model.function.check_stall(t, 1e-6 * h)
         check_continuation(self, t, y, h)
         check_convergence(self, t, y, failed=True)
-
-    def states(self, times: Array) -> Array:
-        """Return the finished solution at some times, shape (q, n)."""
-        if self.model.compiled_past is not None and len(times):
-            return self.model.compiled_past.states(times)
-        return states_at(self.past.finished(), times)
 
 
 def _instant(t: float, y: Array) -> Span:

@@ -12,7 +12,7 @@ from ...engine.sizes import magnitude
 from ...engine.state import State
 from ..output import Step
 from ..steps import Steps
-from .lookup import SHORT, Band, effective_delay
+from .jacobian import SHORT, Band, effective_delay
 from .problem import DelayProblem
 
 # A look costs as much as hundreds of compiled steps, so the time elapsed must have

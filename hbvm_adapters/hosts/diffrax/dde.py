@@ -26,7 +26,7 @@ from ...options import (
     check_span,
     check_tolerance,
 )
-from .delay_equation import DelayEquation, carriers
+from .delay_equation import TracedEquation, carriers
 from .delay_run import Result, Run
 from .flat import Layout
 from .jacobian import feasible
@@ -295,7 +295,7 @@ def _solve(
     settings = settings._replace(iteration=feasible(settings.iteration, len(start)))
     sources = jnp.append(t0, numbers["breakpoints"])
     carrying = carriers(settings, t0, delays, sources[1:])
-    equation = DelayEquation(
+    equation = TracedEquation(
         slope, lambda t: layout.flatten(past(absolute(t)), "history"), t0, carrying
     )
     rtol = jnp.maximum(numbers["rtol"], 10 * precision(layout.dtype)[0])

@@ -10,8 +10,7 @@ import numpy as np
 
 from ...backends import Array, Scalar, jax_ops
 from ...engine import control
-from ...engine.attempt import Attempt
-from ...engine.equation import Equation, Field, Linearization, Point
+from ...engine.equation import Field, Linear, Linearization, Point
 from ...engine.sizes import magnitude, precision
 from ...engine.span import Span
 from ...engine.state import Limits, Record, Settings, State, blank_record
@@ -22,7 +21,9 @@ from ...equations.delay.breakpoints import (
     isolated_lengths,
     sharp_order,
 )
-from ...equations.delay.lookup import SHORT, Band, Reading, effective_delay, look_up
+from ...equations.delay.equation import DelayEquation
+from ...equations.delay.jacobian import SHORT, Band, Shifted
+from ...equations.delay.lookup import Reading, look_up
 from .batching import mapped
 from .jacobian import jacobian_at
 
@@ -63,7 +64,7 @@ def first_past(
 
 
 @dataclass(frozen=True)
-class DelayEquation(Equation):
+class TracedEquation(DelayEquation):
     """The equation ``y' = slope(t, y, z)`` for a real vector; z has shape (m, n)."""
 
     slope: Callable[[Scalar, Array, Array], Array]
@@ -71,8 +72,9 @@ class DelayEquation(Equation):
     t0: Scalar
     delays: Delays
     past: Any = None
+    ops = jax_ops
 
-    def reading(self, record: Past) -> "DelayEquation":
+    def reading(self, record: Past) -> "TracedEquation":
         return replace(self, past=record)
 
     @property
@@ -102,56 +104,33 @@ class DelayEquation(Equation):
 
         return field
 
-    def linearize(self, point: Point, old: Array) -> Linearization:
-        span, y, band = point.span, point.y, Band(0.0, SHORT * point.span.h)
-        c = jnp.full(1, point.c, y.dtype)
-        t = span.times(jax_ops, c)[0]
-        z = self._look_up(span, c).values(jax_ops, point.gamma)
+    def _arguments(self, point: Point) -> tuple[Scalar, Array]:
+        c = jnp.full(1, point.c, point.y.dtype)
+        z = self._look_up(point.span, c).values(jax_ops, point.gamma)
+        return point.span.times(jax_ops, c)[0], z
 
-        def shifted(band: Band, shift: Array) -> Array:
-            lags = self.delays.lags[:, None]
-            return self.slope(t, y, band.shifted(jax_ops, z, lags, shift[None]))
+    def _short_delays(self, h: Scalar) -> tuple[Band, Scalar]:
+        return Band(0.0, SHORT * h), True
+
+    def _present(self, point: Point, old: Array) -> Linearization:
+        t, z = self._arguments(point)
+        J = jacobian_at(lambda y: self.slope(t, y, z), point)
+        return Linearization(J, lagged=jnp.zeros_like(J))
+
+    def _shifted(self, point: Point) -> tuple[Shifted, Array]:
+        (t, z), y, lags = self._arguments(point), point.y, self.delays.lags[:, None]
 
         def slopes(band: Band, shifts: Array) -> Array:
-            return shifted(band, shifts[:, 0])[:, None]
+            return self.slope(t, y, band.shifted(jax_ops, z, lags, shifts.T))[:, None]
 
-        present = jacobian_at(lambda x: self.slope(t, x, z), point)
-        lagged = jacobian_at(lambda x: shifted(band, x - y), point)
         size = magnitude(jax_ops, y, point.gamma)
-        steps = precision(y.dtype)[0] ** 0.5 * jnp.where(size > 0, size, 1)
-        _, lag = effective_delay(jax_ops, slopes, band, steps)
-        return Linearization(present + lagged, lagged.any(), lag, lagged)
+        return slopes, precision(y.dtype)[0] ** 0.5 * jnp.where(size > 0, size, 1)
 
-    def next_stop(self, t: Scalar, t_end: Scalar, length: Scalar) -> Scalar:
-        return self.breakpoints.next_stop(t, t_end, length)
-
-    def cut(
-        self,
-        settings: Settings,
-        limits: Limits,
-        state: State,
-        span: Span,
-        attempt: Attempt,
-        guess: Array,
-    ) -> Scalar:
-        verdict = state.verdict
-        return jax_ops.branch(
-            verdict.converged & ~verdict.accurate,
-            lambda: self.breakpoints.culprit(span, verdict.factor)[0],
-            lambda: jnp.full_like(span.h, jnp.inf),
-        )
-
-    def accepted(
-        self,
-        settings: Settings,
-        limits: Limits,
-        record: Past,
-        before: State,
-        span: Span,
-        after: State,
-    ) -> Past:
-        found = self.breakpoints.after_step(settings, limits, before, span, after)
-        return record._replace(points=found.points)
+    def _add_jacobian(
+        self, J: Array, slopes: Linear, point: Point, steps: Array
+    ) -> tuple[Array, Array]:
+        lagged = jacobian_at(lambda y: slopes(y[:, None])[:, 0], point)
+        return J + lagged, lagged
 
     def stop_at(self, t: Scalar, t_end: Scalar) -> tuple[Scalar, Scalar]:
         """Return the sharpest stop within rounding of `t`, and its order.
@@ -223,7 +202,7 @@ def make_room(state: State, past: Past, keep: int) -> tuple[State, Past]:
     return state._replace(rows=state.rows - dropped), past
 
 
-def forgets_too_much(equation: DelayEquation, state: State, past: Past) -> Scalar:
+def forgets_too_much(equation: TracedEquation, state: State, past: Past) -> Scalar:
     """Tell whether the longest delay reaches a step that the past has dropped."""
     oldest = past.t[0]
     reach = state.position.t - equation.delays.lags.max(initial=0)

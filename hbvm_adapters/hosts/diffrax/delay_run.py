@@ -32,7 +32,13 @@ from ...engine.state import (
 from ...engine.strategy import calls_for_damping
 from ...equations.delay.lookup import locate, read
 from .batching import batched_ops
-from .delay_equation import DelayEquation, Past, first_past, forgets_too_much, make_room
+from .delay_equation import (
+    Past,
+    TracedEquation,
+    first_past,
+    forgets_too_much,
+    make_room,
+)
 from .implicit import attach, without_derivatives
 
 # The output is filled in, and the record trimmed, after this many steps.
@@ -62,7 +68,7 @@ class Run(NamedTuple):
     """
 
     settings: Settings
-    equation: DelayEquation
+    equation: TracedEquation
     limits: Limits
     y0: Array
     sources: Array

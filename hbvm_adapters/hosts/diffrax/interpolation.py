@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from diffrax import AbstractLocalInterpolation
 
 from ...backends import Array, Scalar, jax_ops
-from ...engine.polynomial import value_basis
+from ...engine.polynomial import increment
 
 
 class StepInterpolation(AbstractLocalInterpolation):
@@ -34,5 +34,6 @@ class StepInterpolation(AbstractLocalInterpolation):
             width = self.t1 - self.t0
             c = jnp.asarray((t - self.t0) / jnp.where(width == 0, 1, width))
         c = c.astype(jnp.finfo(gamma.dtype).dtype)
-        basis = value_basis(jax_ops, c[None], gamma.shape[-1])[:, 0].astype(gamma.dtype)
-        return jnp.sum(gamma * jnp.broadcast_to(basis, gamma.shape), axis=-1)
+        rows = gamma.reshape(-1, gamma.shape[-1])
+        with jax.numpy_dtype_promotion("standard"):
+            return increment(jax_ops, rows, c[None]).reshape(gamma.shape[:-1])
