@@ -53,3 +53,17 @@ def test_a_script_slides_on_a_surface_of_delayed_values():
     y = ddeint(lambda Y, t: -2 * np.sign(Y(t) - 0.5 * Y(t - 1)), lambda t: 1.0, tt)
     assert y.ravel()[[20, 60]] == pytest.approx([0.5, 0.125])
     assert_allclose(y[40:], 0.5 * y[20:-20], atol=1e-12)
+
+
+@pytest.mark.parametrize("rtol", [1e-5, 1e-7, 1e-9])
+def test_an_event_occurs_once_where_the_solution_starts_to_slide(rtol):
+    sol = solve_dde(
+        lambda t, y, z: 0.5 * z[0] - np.sign(y),
+        (0, 8),
+        1,
+        [1],
+        events=lambda t, y: y[0],
+        rtol=rtol,
+        atol=0.01 * rtol,
+    )
+    assert_allclose(sol.t_events[0], [8**0.5 - 1], rtol=rtol)

@@ -53,8 +53,10 @@ class Equation(ABC):
     time_locks, state_locks : Locks
         Those of the switches that depend on time alone, and of the others. They are
         used only if the `Settings` say that there are any.
+    has_delays : bool
     """
 
+    has_delays = False
     time_locks: Locks
     state_locks: Locks
 

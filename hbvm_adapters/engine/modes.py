@@ -165,7 +165,7 @@ def settle(
 def forget_flat(
     ops: Backend, locks: Locks, start: Reading, inside: Callable[[], Reading]
 ) -> Scalar:
-    """Forget the wrong modes of levels that are exactly on an edge throughout a step.
+    """Forget the wrong modes of levels that are exactly on an edge, and stay there.
 
     Tell whether there are any. No guard of ``max(x, 0) > 0`` ever becomes negative.
     """
@@ -179,6 +179,16 @@ def forget_flat(
         return ops.largest(flat) > 0
 
     return ops.branch(ops.largest(rows) > 0, forget, lambda: False)
+
+
+def sides_on_edges(ops: Backend, modes: Modes, reading: Reading) -> Array:
+    """Return 1 where a level is exactly on an edge and in its mode, -1 if not in it.
+
+    Elsewhere the result is 0.
+    """
+    on_edge = (reading.distances == 0) & (modes.sliding[:, None] == 0)
+    sides = ops.xp.where(reading.natural == modes.mode[:, None], 1.0, -1.0)
+    return ops.xp.where(on_edge, sides, 0.0)
 
 
 def turn(

@@ -31,6 +31,7 @@ _EPS = float(np.finfo(float).eps)
 _TAIL = 3
 _RESOLVED, _REMOTE = 1e-3, 1e-6
 _NOISY = 0.03
+_CORNER = 16
 # What is not resolved on this part of the whole interval is a jump, or noise.
 _FINEST = 2.0**-20
 # More jumps than this in one search are rounding too.
@@ -62,7 +63,8 @@ class Root(NamedTuple):
 class _Search(NamedTuple):
     """The interval to sample next, or the cell in which some guards are `falling`.
 
-    `first` and `last` are their values at its ends, and `peak` their largest so far.
+    `first` and `last` are their values at its ends, and `band` is their noise there.
+    `positive` is the last point so far at which each was above its noise, or -inf.
     `resume` is the end of the interval that this one is a cell of.
     """
 
@@ -70,10 +72,11 @@ class _Search(NamedTuple):
     high: Scalar
     resume: Scalar
     noise: Array
-    peak: Array
+    positive: Array
     falling: Array
     first: Array
     last: Array
+    band: Array
     found: Scalar = False
     jumps: Scalar = 0.0
 
@@ -108,7 +111,7 @@ def first_root(
     cell = _isolate(ops, finite, low, high, noise, resolution)
 
     def locate() -> Root:
-        silent = ops.xp.where(cell.peak > cell.noise, 0.0, cell.falling)
+        silent = ops.xp.where(cell.positive > -inf, 0.0, cell.falling)
         return ops.branch(
             ops.largest(silent) > 0,
             lambda: Root(cell.low, silent, True, cell.high),
@@ -133,7 +136,7 @@ def _isolate(
 
     def examine(old: _Search) -> _Search:
         width = old.high - old.low
-        values = guards(old.low * (1 - NODES) + old.high * NODES)
+        values = guards(_points(old))
         terms = abs(ops.dot(values, tables.series))
         variation, tail = ops.dot(terms, tables.varying), ops.dot(terms, tables.tail)
         least = -ops.largest_by_row(-values)
@@ -146,8 +149,8 @@ def _isolate(
         def onward() -> _Search:
             high = ops.select(old.high < old.resume, old.resume, old.high + 2 * width)
             high = ops.minimum(ops.maximum(high, old.high + spacing), end)
-            peak = xp.maximum(old.peak, ops.largest_by_row(values))
-            return old._replace(low=old.high, high=high, peak=peak)
+            positive = _last_positive(ops, old, values, noise)
+            return old._replace(low=old.high, high=high, positive=positive)
 
         def by_cells() -> _Search:
             blurred = (variation <= len(NODES) * noise) | (width < 64 * spacing)
@@ -158,7 +161,9 @@ def _isolate(
             many = old.jumps >= _MOST_JUMPS
             seen = ops.select(many, 2 * (rise + fall), xp.minimum(rise, fall))
             # A series that does not fall off is all noise, whatever the caller knew.
-            flat = xp.where(tail > _NOISY * variation, variation, 0.0)
+            # But a corner turns only once.
+            turns = rise + fall > 2 * (ops.largest_by_row(values) - least)
+            flat = xp.where((tail > _NOISY * variation) & turns, variation, 0.0)
             seen = xp.where(excess > 0, seen, flat)
             jumps = old.jumps + ops.select(resolved, 0.0, 1.0)
             new = old._replace(noise=xp.maximum(old.noise, seen), jumps=jumps)
@@ -186,8 +191,17 @@ def _isolate(
     return ops.loop(
         lambda search: ops.negate(search.found) & (search.low < end),
         examine,
-        _Search(start, end, start, noise, zero, zero, zero, zero),
+        _Search(start, end, start, noise, zero - inf, zero, zero, zero, zero),
     )
+
+
+def _points(search: _Search) -> Array:
+    return search.low * (1 - NODES) + search.high * NODES
+
+
+def _last_positive(ops: Backend, search: _Search, values: Array, noise: Array) -> Array:
+    points = ops.xp.where(values > noise[:, None], _points(search)[None], -inf)
+    return ops.xp.maximum(search.positive, ops.largest_by_row(points))
 
 
 def _first_cell(
@@ -209,8 +223,11 @@ def _first_cell(
     left, right = values[:, :-1], values[:, 1:]
     second, third = ops.dot(values, tables.second), ops.dot(values, tables.third)
     margin, band, blind = ops.dot(terms, tables.margin), noise[:, None], rough[:, None]
-    doubtful = (xp.minimum(second, third) - margin < -4 * band) & (blind == 0)
-    suspect = (xp.minimum(left, right) < -band) | doubtful
+    lower, tail = xp.minimum(left, right), ops.dot(terms, tables.tail)[:, None]
+    # A corner next to one sample shows only as a tail, far smaller than its depth.
+    cornered = (lower < _CORNER * tail) & (tail > 4 * band)
+    doubtful = (xp.minimum(second, third) - margin < -4 * band) | cornered
+    suspect = (lower < -band) | (doubtful & (blind == 0))
     start = -ops.largest(xp.where(suspect, -NODES[None, :-1], -inf))
 
     def enter() -> _Search:
@@ -229,11 +246,12 @@ def _first_cell(
             search.low * (1 - start) + search.high * start,
             search.low * (1 - stop) + search.high * stop,
             ops.maximum(search.resume, search.high),
-            xp.where(found, noise, search.noise),
-            xp.maximum(search.peak, ops.largest_by_row(before)),
+            search.noise,
+            _last_positive(ops, search, before, noise),
             xp.where(found, falling, 0.0),
             there(left),
             there(right),
+            noise,
             found,
             search.jumps,
         )
@@ -252,11 +270,14 @@ def _polish(ops: Backend, guards: Guards, cell: _Search, resolution: Scalar) -> 
         return end(at, guards(at + np.zeros(1))[:, 0])
 
     first, last = end(cell.low, cell.first), end(cell.high, cell.last)
-    last = End(
-        *(ops.select(first.value > 0, *x) for x in zip(last, first, strict=True))
+    # A guard may have passed zero within its noise, before this cell.
+    since = -ops.largest(ops.xp.where(cell.falling > 0, -cell.positive, -inf))
+    first, last = ops.branch(
+        first.value > 0, lambda: (first, last), lambda: (sample(since), first)
     )
-    _, root = narrow(ops, sample, first, last, resolution)
-    rows = ops.xp.where(root.more <= cell.noise, cell.falling, 0.0)
+    low = ops.select(first.value > 0, first.at, last.at)
+    _, root = narrow(ops, sample, first._replace(at=low), last, resolution)
+    rows = ops.xp.where(root.more <= cell.band, cell.falling, 0.0)
     return Root(root.at, rows, False, cell.high)
 
 

@@ -221,13 +221,24 @@ def find_switch(
 
     rounding = _uncertainty(ops, limits, state, gamma, margin)
     start = _around_start(ops, equation, span, gamma, rounding)
-    first, noise = modes.noisy_guards(ops, locks.modes(), start)
+    locked = locks.modes()
+    first, noise = modes.noisy_guards(ops, locked, start)
     # Rounding may have left the start on the wrong side.
     lift, series = ops.xp.where(first < 0, -first, 0.0), polynomial.series(ops, gamma)
 
+    def signed(c: Array, reading: Reading) -> Array:
+        values = reading.guards + lift[:, None]
+        if not equation.has_delays:
+            return values
+        # Unlike the state, a delayed value can rest on an edge for a part of a step.
+        sides = modes.sides_on_edges(ops, locked, reading)
+        # A wrong mode at the start is left to `forget_flat`.
+        sides = ops.xp.maximum(sides, ops.xp.where(c > _BRIEF, -1.0, 0.0)[None])
+        return ops.xp.where(sides == 0, values, sides)
+
     def guards(c: Array) -> Array:
         change = ops.dot(series, ops.legendre(2 * c - 1, gamma.shape[1] + 1))
-        return read(c, y[:, None] + change).guards + lift[:, None]
+        return signed(c, read(c, y[:, None] + change))
 
     root = first_root(ops, guards, 0.0, reach, noise, 0.25 * margin)
 
@@ -237,7 +248,8 @@ def find_switch(
         sure = trial.doubted | ops.negate(root.immediate) | (root.beyond > 0.25)
         turned = at_start & sure & (verdict.accurate | ops.negate(verdict.converged))
         doubted = at_start & ops.negate(sure)
-        miss = ops.largest(root.rows * (abs(at(1.0).guards[:, 0] + lift) - noise))
+        at_end = signed(np.ones(1), at(1.0))[:, 0]
+        miss = ops.largest(root.rows * (abs(at_end) - noise))
         near = (abs(c - 1) <= margin) | ((trial.landings > 0) & (miss <= 0))
         landed = near & ops.negate(at_start)
         where = ops.select(turned, 0.0, 1.0)
@@ -258,7 +270,8 @@ def find_switch(
         return Target(ops.select(doubted, brief, fraction), landed, turned, doubted)
 
     def inside() -> Reading:
-        return read(_INSIDE, polynomial.evaluate(ops, y, gamma, _INSIDE))
+        c = _INSIDE * (_BRIEF if equation.has_delays else 1.0)
+        return read(c, polynomial.evaluate(ops, y, gamma, c))
 
     flat = modes.forget_flat(ops, locks, start, inside)
     nudged = (trial.turns == NUDGE) & trial.doubted & (trial.landings > 0)
@@ -285,7 +298,7 @@ def _uncertainty(
     # The last step may have passed its switch by this much.
     miss = ops.select(trial.after_switch & (trial.turns == 0), 4 * margin, 0.0)
     rounding = rounding + miss * ops.total(abs(state.position.gamma))
-    # On a brief step of low degree, a dip from a tangent start may be its error.
+    # On a brief step of low degree, a fall from a tangent start may be its error.
     is_brief = trial.doubted & (trial.landings > 0) & verdict.accurate
     error = ops.select(is_brief, 4 * verdict.error, 0.0)
     return rounding + error * (state.atol + limits.rtol * abs(y))

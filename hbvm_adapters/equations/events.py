@@ -16,6 +16,8 @@ from .output import Step
 _EPS = float(np.finfo(float).eps)
 # The rounding of a state or a time, after the few operations that make it.
 _ROUNDING = 16
+# A part of the tolerance by which a solution that rests on a zero may be off it.
+_MISS = 0.01
 # The fractions of a step at which to look for the way that a function is heading.
 _AHEAD = np.append(0, 8.0 ** np.arange(-12, 1))
 
@@ -87,21 +89,35 @@ class Event:
                 f"`{self.name}` must return one real number; got {value!r}."
             ) from None
 
-    def restart(self, t: float, y: Array, first: bool = False) -> float:
-        """Take the sign at the user's state `y`: after an impulse, or at the start.
+    def start(self, t: float, y: Array, earlier: tuple[float, Array] | None) -> float:
+        """Take the sign at the user's first state `y`, and return the value.
 
-        As in `solve_ivp`, a zero at the very `first` point counts. It sets off no
-        impulse. Returns the value.
+        As in `solve_ivp`, a zero there counts. It sets off no impulse, unless the
+        solution comes to it from an `earlier` time and state.
         """
-        self._dtype, self._restarted, state = y.dtype, t, y.view(float)
-        value = self(t, y.copy())
-        noise = self._effect(t, state, _ROUNDING * _EPS * abs(state))
-        noise += self._residual
-        self.sign = int(np.sign(value)) if abs(value) > noise else 0
-        if self.sign:
-            self._arrived_from, self._residual = 0, 0.0
-        self._counts_start = first and value == 0 and self.change is None
+        value, noise = self._measure(t, y)
+        side = value
+        if earlier is not None and self.change is not None and abs(value) <= noise:
+            side = self(earlier[0], earlier[1].astype(y.dtype))
+        self.sign = int(np.sign(side)) if abs(side) > noise else 0
+        self._counts_start = value == 0 and self.change is None
         return value
+
+    def restart(self, t: float, y: Array, before: Array) -> None:
+        """Take the sign after an impulse, which has led from the state `before`."""
+        value, noise = self._measure(t, y)
+        self._counts_start = False
+        if abs(value) > noise:
+            self.sign, self._arrived_from, self._residual = int(np.sign(value)), 0, 0.0
+        elif self.sign and not abs(self(t, before.copy())) <= noise:
+            # One that was about to reach its zero anyway has yet to occur.
+            self.sign = 0
+
+    def _measure(self, t: float, y: Array) -> tuple[float, float]:
+        """Return the value from which the steps start anew, and its rounding error."""
+        self._dtype, self._restarted, state = y.dtype, t, y.view(float)
+        noise = self._effect(t, state, _ROUNDING * _EPS * abs(state))
+        return self(t, y.copy()), noise + self._residual
 
     @property
     def memory(self) -> tuple:
@@ -138,6 +154,10 @@ class Event:
         while t < step.end:
             if sign:
                 root, residual = self._zero(step, t, sign)
+                if root < math.inf and self.change is None:
+                    # A step that lands on a switch may pass it by this much.
+                    there = step.states(np.array([root]))[:, 0]
+                    residual += self._effect(root, there, _MISS * allowed)
                 change = _Change(root, 0, sign * self._direction <= 0, residual)
             else:
                 change = self._departure(step, t, allowed, residual)
@@ -207,7 +227,7 @@ class Event:
         # A parabola, such as the least bounce of a ball, has no error but rounding.
         error = rounding + np.minimum(0.1 * sizes[:, 2:].sum(axis=1), allowed)
         if self.change is None:
-            error += 0.01 * allowed
+            error += _MISS * allowed
         first, inside = step.states(times).T
         noise = residual + self._effect(times.item(1), inside, error)
         value = guards(times[:1]).item(1)

@@ -158,14 +158,21 @@ class Impulses:
             for label, x in self._labelled()
         ]
 
-    def resume(self, t: float, y: Array, ending: Any) -> None:
+    def restart_events(self, t: float, y: Array) -> None:
+        """Let the events go on from the real state `y`, after the last jump."""
+        state, before = y.view(self._dtype), self.before[-1].view(self._dtype)
+        for event in self.events:
+            event.restart(t, state, before)
+
+    def resume(self, t: float, y: Array, ending: Any, earlier: Any) -> None:
         """Start at the real state `y`, where an earlier run may have had this `ending`.
 
+        If that run goes on beyond `t`, `earlier` is a point just before, as in `Event`.
         An event is taken to be the same if it has the same place and the same value.
         """
         state, known = y.view(self._dtype), {label: rest for label, *rest in ending}
         for label, event in self._labelled():
             value, memory, triggered = known.get(label, (math.nan, None, False))
-            if event.restart(t, state, first=True) == value:
+            if event.start(t, state, earlier) == value:
                 event.resume(memory)
                 self.triggered += [event] * triggered

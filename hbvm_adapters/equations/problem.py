@@ -33,14 +33,12 @@ class Problem(Equation):
         The times by which a script chooses the length of short steps.
     evaluations_per_look : int
         How rarely to test for noise and memory.
-    has_delays : bool
     slope_time : float or None
         As in `Limits`.
     """
 
     # The test takes two evaluations.
     evaluations_per_look = 100
-    has_delays = False
     slope_time: float | None = None
     outputs: Array = None
 

@@ -130,3 +130,45 @@ def test_an_invariant_is_zero_only_at_the_start():
     options = {"events": lambda t, y: y @ y - 1, "rtol": 1e-6}
     sol = solve_dde(lambda t, y, z: [y[1], -y[0]], (0, 30), [1, 0], [], **options)
     assert_allclose(sol.t_events[0], [0])
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-10])
+@pytest.mark.parametrize("middle", [3.7, 61.3, 99.9])
+def test_both_zeros_beside_a_corner(middle, tol):
+    def near(t, y):
+        return abs(y[0] - middle) - 0.01
+
+    sol = solve_dde(lambda t, y, z: [1], (0, 100), 0, [], events=near, rtol=tol)
+    assert_allclose(sol.t_events[0], [middle - 0.01, middle + 0.01], rtol=1e-12)
+
+
+def test_a_shallow_corner_is_not_taken_for_noise():
+    def small(t, y):
+        return abs(y[0]) - 0.03
+
+    span, half = (0, 20 * np.pi), np.arcsin(0.03)
+    sol = solve_dde(lambda t, y, z: -z[0], span, np.cos, [np.pi / 2], events=small)
+    exact = np.add.outer(np.pi * np.arange(0.5, 20), [-half, half]).ravel()
+    assert_allclose(sol.t_events[0], exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("v", [1 / 3, 0.1, 0.7])
+def test_a_threshold_is_kept_through_another_impulse_at_its_time(v):
+    full = marked(lambda t, y: y[0] - v, direction=1)
+    doses = [(t, lambda t, y: np.add(y, [0, 1])) for t in range(1, 31)]
+    impulses = [(full, lambda t, y: [0, y[1]]), *doses]
+    sol = solve_dde(lambda t, y, z: [v, 0], (0, 30.5), [0, 0], [], impulses=impulses)
+    assert_allclose(sol.y[:, -1], [0.5 * v, 30], rtol=1e-12)
+
+
+def test_neurons_that_fire_within_rounding_of_each_other():
+    own = np.eye(8)
+    impulses = [
+        (marked(lambda t, y, x=x: x @ y - 1, direction=1), lambda t, y, x=x: y - x * y)
+        for x in own
+    ]
+    start = 0.2 + 1e-14 * np.arange(8)
+    sol = solve_dde(
+        lambda t, y, z: 1.5 - y + 0.3 * z.mean(), (0, 20), start, 0.4, impulses=impulses
+    )
+    assert sol.y.max() == pytest.approx(1, abs=1e-12)

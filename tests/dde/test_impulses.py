@@ -247,3 +247,68 @@ def test_an_exception_in_a_change_comes_through(kind):
 def test_bad_arguments_are_named(impulses):
     with pytest.raises((TypeError, ValueError), match="`impulses"):
         run((0, 6), impulses=impulses)
+
+
+@pytest.mark.parametrize("t", [0, 0.3, 0.1 * 3, np.nextafter(0.3, 0)])
+@pytest.mark.parametrize("y0", [None, 2])
+def test_a_restart_within_a_run_takes_each_dose_once(t, y0):
+    def run(start, history, y0=None):
+        doses = [(t, lambda t, y: y + 1) for t in (0, 0.3, 0.6)]
+        options = {"y0": y0, "impulses": doses, "dense_output": True, **TIGHT}
+        return solve_dde(lambda t, y, z: -y, (start, 1), history, [], **options)
+
+    stored = pickle.loads(pickle.dumps(run(0, 0, y0).sol))
+    exact = np.exp([-1, -0.7, -0.4]).sum() + (y0 or 0) / np.e
+    assert run(t, stored).y[0, -1] == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.parametrize("ulps", [-40, -1, 0, 1])
+def test_a_restart_beside_an_impulse_at_an_event(ulps):
+    impulses = [(lambda t, y: y[0] - 1, lambda t, y: 0 * y)]
+    options = {"impulses": impulses, "dense_output": True, **TIGHT}
+    whole = solve_dde(lambda t, y, z: 1.5 - y, (0, 2), 0, [], **options)
+    (t,) = whole.t[1:][np.diff(whole.t) == 0]
+    span = t + ulps * np.spacing(t), 2
+    later = solve_dde(lambda t, y, z: 1.5 - y, span, whole.sol, [], **options)
+    assert later.y[0, -1] == pytest.approx(1.5 - 4.5 / np.e**2, abs=1e-8)
+
+
+def integrated(span, history, delays, slope=lambda t: 0.0, **options):
+    """Solve for a pulse, and for the integral of its delayed mean."""
+    if "fixed_step" not in options:
+        options |= TIGHT
+    return solve_dde(
+        lambda t, y, z: [slope(t), z[:, 0].mean()],
+        span,
+        history,
+        delays,
+        dense_output=True,
+        **options,
+    ).sol
+
+
+@pytest.mark.parametrize("by_impulses", [False, True])
+def test_a_pulse_between_the_starts_of_two_runs(by_impulses):
+    delays, sol = np.linspace(20, 60, 20), [0, 0]
+    for start, end, level in (0, 2, 0), (2, 2.01, 1), (2.01, 100, 0):
+        kick = {"impulses": [(start, lambda t, y, level=level: [level, 0])]}
+        sol = integrated(
+            (start, end), sol, delays, **(kick if by_impulses else {"y0": [level, 0]})
+        )
+    assert sol(100)[1] == pytest.approx(0.01, abs=1e-9)
+
+
+def test_a_pulse_that_fixed_steps_have_resolved():
+    def slope(t):
+        return -2e4 * (t - 2) * np.exp(-(((t - 2) / 0.01) ** 2))
+
+    sol = integrated((1.5, 2.5), [0, 0], [50], slope, fixed_step=0.002)
+    sol = integrated((2.5, 100), sol, [50])
+    assert sol(100)[1] == pytest.approx(0.01 * np.pi**0.5, abs=1e-9)
+
+
+def test_a_pulse_that_only_a_later_run_reaches_back_to():
+    box = [(2, lambda t, y: [1, y[1]]), (2.01, lambda t, y: [0, y[1]])]
+    sol = integrated((0, 10), [0, 0], [0.1], impulses=box)
+    sol = integrated((10, 20), sol, [0.1])
+    assert integrated((20, 100), sol, [50])(100)[1] == pytest.approx(0.02, abs=1e-8)

@@ -94,6 +94,14 @@ class Case:
         return result.sol(self.t0 + TIMES) - self.base
 
 
+def _solvable(case):
+    """A fixed step has no solution if the state decides whether it reads a jump."""
+    if not (case.fixed and case.delays == "by state"):
+        return case
+    history = case.history if case.history == "constant" else "smooth"
+    return replace(case, history=history, doses=False, reset=False)
+
+
 flags = st.booleans()
 cases = st.builds(
     Case,
@@ -102,8 +110,7 @@ cases = st.builds(
     *[flags] * 4,
     st.sampled_from([False, False, False, True]),
     flags,
-    # A fixed step has no solution if the state decides whether it reads a jump.
-).filter(lambda case: not (case.fixed and case.delays == "by state"))
+).map(_solvable)
 few = settings(max_examples=12)
 
 

@@ -323,3 +323,17 @@ def test_a_slope_that_repels_the_iteration_is_named():
     options = {"neutral_delays": [_half], "history_slope": 0.4063757399599599}
     sol = solve_dde(_f1, (0, 0.1), 1.0, [_half], **options)
     assert "t = 0.0: a neutral delay vanishes" in sol.message
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-3, 1e-5])
+def test_a_steep_rise_in_the_history_is_not_stepped_over(width):
+    sol = solve_dde(
+        lambda t, y, z, dz: dz[0],
+        (0, 1),
+        lambda t: np.tanh((t + 0.37) / width),
+        [],
+        neutral_delays=[1],
+        rtol=1e-8,
+        atol=1e-10,
+    )
+    assert sol.y[0, -1] == pytest.approx(3, abs=1e-6)

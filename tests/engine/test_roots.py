@@ -122,6 +122,23 @@ def test_a_guard_need_not_be_smooth(guard):
     assert root.at == pytest.approx(0.7, abs=1e-15) and points < 6000
 
 
+@pytest.mark.parametrize("level", [1e-12, 1e-3])
+def test_a_high_jump_does_not_make_noise_of_what_came_before(level):
+    def guards(x):
+        return level - np.exp(0.5 - x[None]) * (x > 0.5)
+
+    root = first_root(numpy_ops, guards, 0.0, 1.0, np.zeros(1), 2.5e-7)
+    assert not root.immediate and root.at == pytest.approx(0.5, abs=1e-6)
+
+
+@given(st.integers(2, 5), st.sampled_from([0, 1]))
+def test_a_pair_of_roots_at_a_corner_next_to_an_end(digits, end):
+    gap = 10.0**-digits
+    middle = abs(end - 2 * gap)
+    root, _ = search(lambda x: abs(x - middle) - gap)
+    assert root.at == pytest.approx(middle - gap, abs=1e-15)
+
+
 def test_machine_code_finds_the_same_roots():
     def run(ops, _, given):
         middle, gap = given

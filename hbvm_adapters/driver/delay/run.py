@@ -65,14 +65,14 @@ class Run:
         # The length of the last step, and whether impulses have left the model alone.
         self._h, self._harmless = 0.0, False
 
-    def go(self, ending: Any = ()) -> bool:
+    def go(self, ending: Any = (), earlier: Any = None) -> bool:
         """Run, and tell whether an event has ended it; or raise `StepFailure`.
 
-        `ending` is as from `Impulses.ending`, for the run that this one continues.
+        The arguments are those of `Impulses.resume`.
         """
         problem, impulses = self.problem, self._impulses
         try:
-            impulses.resume(self.t, self.y, ending)
+            impulses.resume(self.t, self.y, ending, earlier)
             self._guess_slope()
             while self.t < problem.t_end:
                 self._apply_impulses()
@@ -181,8 +181,8 @@ class Run:
         problem.interrupt(self.t, 0.0 if jumps else inf if fixed else 1.0)
         supervisor.restart(self.t, self.y)
         self._guess_slope()
-        for event in impulses.events if jumps else ():
-            event.restart(self.t, self.y.view(problem.dtype))
+        if jumps:
+            impulses.restart_events(self.t, self.y)
         # The noise of a much longer step would hide the next occurrence.
         gaps = (intervals(event, problem.t0)[1] for event in kicks)
         h = min([supervisor.state.controller.h, *gaps])

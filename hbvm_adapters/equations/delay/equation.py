@@ -17,6 +17,7 @@ class DelayEquation(Equation):
     """An equation that reads its past. A back end says how it differentiates."""
 
     ops: Backend
+    has_delays = True
 
     @property
     @abstractmethod

@@ -48,7 +48,9 @@ class NumericalSlope:
     Attributes
     ----------
     corners : list of float
-        Those found so far.
+        Those found so far, for the caller to take.
+    smooth : list of tuple
+        Likewise, the start and the width of each piece on which it is smooth.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class NumericalSlope:
         self._pieces: list[_Piece] = []
         self._starts: list[float] = []
         self.corners: list[float] = []
+        self.smooth: list[tuple[float, float]] = []
         # The history may jump at its very end.
         self._covered = self._end = math.nextafter(end, -math.inf)
 
@@ -91,6 +94,8 @@ class NumericalSlope:
                 self._pieces, self._covered = pieces + self._pieces, start
                 self._starts = [piece.start for piece in self._pieces]
                 self.corners += [high for _, high in corners if start < high < end]
+                if noise < _NOISE_LEVELS[-1]:
+                    self.smooth += [(x.start, x.end - x.start) for x in pieces]
                 return
         raise ValueError(
             f"`history` is too rough between t = {start!r} and {end!r} for its "

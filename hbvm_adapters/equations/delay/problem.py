@@ -73,7 +73,7 @@ class DelayProblem(GeneralEquation, OrdinaryProblem):
     ops: Any = numpy_ops
     # The run is one call, so any change in the function is its own doing.
     evaluations_per_look = 0
-    has_delays, keeps_all = True, False
+    keeps_all = False
 
     def __init__(
         self,
@@ -162,9 +162,10 @@ class DelayProblem(GeneralEquation, OrdinaryProblem):
             tables.registers[Register.NEEDED], self.t0 - reach
         )
         self.search_history()
+        self._follow_slope()
 
     def search_history(self) -> None:
-        registers, slope = self.tables.registers, self.past.slope.source
+        registers = self.tables.registers
         needed, searched = (
             registers.item(Register.NEEDED),
             registers.item(Register.SEARCHED),
@@ -188,8 +189,19 @@ class DelayProblem(GeneralEquation, OrdinaryProblem):
                     registers[Register.SHARP] = max(registers[Register.SHARP], 1)
                 registers[Register.SEARCHED] = start
                 break
+        self._follow_slope()
+
+    def _follow_slope(self) -> None:
+        """Take over what has been found in differentiating the history."""
+        slope = self.past.slope.source
         if self.is_neutral and isinstance(slope, NumericalSlope):
-            self.add_points(slope.corners, 1)
+            (starts, widths), corners = (
+                np.reshape(slope.smooth, (-1, 2)).T,
+                slope.corners,
+            )
+            slope.smooth, slope.corners = [], []
+            self.add_points(corners, 1)
+            self.add_points(starts, math.inf, self.tables.delays.noticed * widths)
 
     def add_points(self, times: Any, orders: Any, lengths: Any = None) -> None:
         """Note breakpoints in the past. By default, any two may enclose a pulse."""
@@ -223,9 +235,16 @@ class DelayProblem(GeneralEquation, OrdinaryProblem):
         if not self.options.fixed_step:
             self.add_points(times[times <= self.t0], 0)
         # Only those of impulses split fixed steps.
+        points = ending.breakpoints[ending.breakpoints[:, 0] >= self.t0 - self._reach]
         if ending.fixed or not self.options.fixed_step:
-            points = ending.breakpoints
-            self.add_points(*points[points[:, 0] >= self.t0 - self._reach].T)
+            self.add_points(*points.T)
+        if self._origin < self.t0 and not self.options.fixed_step:
+            # Any step of which nothing is known may have resolved something.
+            known, (t, _, h, *_) = self.t0, self.past.finished()
+            if points.shape[1] == 3 and not ending.fixed:
+                known = ending.breakpoints[:, 0].min(initial=known)
+            rows = (t >= self._origin) & (t + h > self.t0 - self._reach) & (t < known)
+            self.add_points(t[rows], math.inf, self.tables.delays.noticed * h[rows])
 
     def passed_points(self) -> Array:
         """Return the time, order and length of each point that matters, in rows."""
@@ -382,7 +401,7 @@ class DelayProblem(GeneralEquation, OrdinaryProblem):
         self.discard(t)
         registers, past = self.tables.registers, self.past
         registers[Register.CHECKED] = min(registers[Register.CHECKED], t)
-        start = past.record.t.item(past.count - 1) if t > self.t0 else t
+        start = past.record.t.item(past.count - 1) if t > self._origin else t
         self.reserve(1)
         if order < math.inf:
             self.breakpoints.with_source(start, t, order)

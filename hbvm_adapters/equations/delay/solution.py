@@ -1,5 +1,6 @@
 """The dense output of `solve_dde`, which can be the history of another run."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,11 +56,14 @@ class Ending(NamedTuple):
         As from `Impulses.ending`.
     fixed : bool
         Whether the steps were.
+    y0 : ndarray or None
+        The state at its start, before any impulse there.
     """
 
     breakpoints: Any
     events: Any = ()
     fixed: bool = False
+    y0: Array = None
 
 
 class DelaySolution:
@@ -79,6 +83,7 @@ class DelaySolution:
 
     # Stored results of format 1 lack these attributes.
     _events: Any = ()
+    _y0: Array = None
     _fixed = False
 
     def __init__(
@@ -100,7 +105,7 @@ class DelaySolution:
         # Pickles of format 1 set these attributes by name; see `storage`.
         self.ts, self.t_min, self.t_max = ts, float(ts[0]), float(ts[-1])
         self._history, self._runs = history, runs
-        self._breakpoints, self._events, self._fixed = ending
+        self._breakpoints, self._events, self._fixed, self._y0 = ending
         self._starts = np.array([run.t_min for run in runs])
         self._dtype = dtype
 
@@ -112,6 +117,7 @@ class DelaySolution:
             breakpoints=self._breakpoints,
             events=self._events,
             fixed=self._fixed,
+            y0=self._y0,
             size=self._history.size,
             dtype=self._dtype.str,
             history=self._history.source,
@@ -185,6 +191,23 @@ def ending_of(history: object, t0: float) -> Ending:
     return Ending(
         points, history._events if t0 >= history.t_max else (), history._fixed
     )
+
+
+def state_before(solution: DelaySolution, t: float) -> Array:
+    """Return the state at `t` before any impulse there."""
+    if t == solution.t_min and solution._y0 is not None:
+        return solution._y0
+    inside = solution.t_min < t < solution.t_max
+    return solution(math.nextafter(t, -math.inf) if inside else t)
+
+
+def point_before(history: object, t: float) -> tuple[float, Array] | None:
+    """Return a point just before `t`, if that lies within a step of an earlier run."""
+    if not (isinstance(history, DelaySolution) and history.t_min < t < history.t_max):
+        return None
+    start = history.ts[history.ts.searchsorted(t, "right") - 1]
+    earlier = float(t - 1e-3 * (t - start))
+    return earlier, history(earlier)
 
 
 def record_of(run: Any, dtype: np.dtype) -> Record:

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ...backends import Array
+from ...backends import Array, numpy_ops
 from ...driver.delay.run import Run
+from ...equations.delay.breakpoints import margin
 from ...equations.delay.history import History, Start, check_state, double_precision
 from ...equations.delay.history_slope import slope_of
 from ...equations.delay.problem import DelayProblem
@@ -18,7 +19,9 @@ from ...equations.delay.solution import (
     Ending,
     earlier_runs,
     ending_of,
+    point_before,
     record_of,
+    state_before,
 )
 from ...equations.events import Event
 from ...equations.failure import StepFailure
@@ -159,9 +162,12 @@ def solve_dde(
         )
         problem.keeps_all = dense_output
         problem.declare(jumps, ending)
+        if y0 is not None:
+            problem.interrupt(t0, 0.0)
         run = Run(problem, t_eval)
         try:
-            status = int(run.go(ending.events if y0 is None else ()))
+            carried = ending.events, point_before(history, t0)
+            status = int(run.go(*carried) if y0 is None else run.go())
             message = _MESSAGES[status]
         except StepFailure as failure:
             status, message = -1, str(failure)
@@ -192,19 +198,23 @@ def _solution(run: Run, history: History) -> DelaySolution:
     problem, steps = run.problem, run.output.trajectory(run.t, run.y)
     events, fixed = problem.impulses.ending(run.t, run.y), problem.options.fixed_step
     mesh = np.append([] if steps is None else steps.record.t, run.t)
-    return DelaySolution(
-        history, mesh, steps, Ending(problem.passed_points(), events, bool(fixed))
-    )
+    y0 = problem.y0.view(problem.dtype)
+    ending = Ending(problem.passed_points(), events, bool(fixed), y0)
+    return DelaySolution(history, mesh, steps, ending)
 
 
 def _initial_state(
     history: Any, t0: float, y0: Any, precise: bool, timed: list[Timed]
 ) -> tuple[Array, History]:
     """Return the initial state, and the history with the same type."""
-    if isinstance(history, DelaySolution) and any(x.t == t0 for x in timed):
+    near = margin(numpy_ops, t0, 0.0)
+    due = [x.t for x in timed if abs(x.t - t0) <= near]
+    if due and isinstance(history, DelaySolution) and t0 + near < history.t_max:
         # Within an earlier run, the value at an impulse would have it already.
-        t0 = math.nextafter(t0, -math.inf) if history.t_min < t0 < history.t_max else t0
-    last = check_state("history", history(t0) if callable(history) else history)
+        value = state_before(history, due[0])
+    else:
+        value = history(t0) if callable(history) else history
+    last = check_state("history", value)
     start = last if y0 is None else check_state("y0", y0)
     if start.shape != last.shape:
         raise ValueError(
