@@ -127,7 +127,20 @@ def scalars(a: Array) -> list[Scalar]:
 
 
 def search(ascending: Array, values: Array) -> Array:
-    return jnp.searchsorted(ascending, values, side="right", method="scan_unrolled")
+    values, size = jnp.asarray(values), len(ascending)
+    width = int(size**0.5) + 1
+    if values.size * width > _SMALL_PRODUCT:
+        return jnp.searchsorted(ascending, values, "right", method="scan_unrolled")
+
+    # Bisection takes a kernel for each halving. Find the block, and then the entry.
+    def count(first: Array, offsets: Array) -> Array:
+        rows = first[..., None] + np.expand_dims(offsets, tuple(range(values.ndim)))
+        below = ascending[jnp.minimum(rows, size - 1)] <= values[..., None]
+        return (below & (rows < size)).sum(-1, dtype="int32")
+
+    offsets, zero = np.arange(width, dtype="int32"), jnp.zeros(values.shape, "int32")
+    first = width * count(zero, width * (offsets + 1) - 1)
+    return first + count(first, offsets)
 
 
 def constant(a: Array, like: Array) -> Array:
