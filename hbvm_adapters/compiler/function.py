@@ -66,7 +66,7 @@ class CompiledFunction:
             kind = Unrepeatable if recipe.is_impure else Untraceable
             error = kind(f"`jit=True` cannot trace `{name}`:\n{recipe.reason}")
             error.fatal = recipe.fatal or signature.delayed
-            vars(error)["context"] = self.context
+            error.reason, error.context = recipe.reason, self.context
             raise error
         self._name, self._function = name, function
         self._signature, self._strict = signature, strict

@@ -3,7 +3,7 @@
 import itertools
 import linecache
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Untraceable(TypeError):
@@ -14,9 +14,14 @@ class Untraceable(TypeError):
     fatal : bool
         Whether ``jit=True`` raises this. If not, the function may well be pure, and
         only the compiler falls short, so the run warns and goes on in Python.
+    reason : str
+        The text without its heading, if it has one.
+    context : callable or None
+        Makes the context in which the function is to be called.
     """
 
-    fatal = True
+    fatal, reason = True, ""
+    context: Any = None
 
 
 class Unrepeatable(Untraceable, ValueError):

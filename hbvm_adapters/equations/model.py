@@ -76,7 +76,7 @@ class Model:
             if self.jit is True:
                 warn(f"{error}\nIt runs in Python.")
                 self.jit = "auto"
-            self.drop(str(error).partition("`:\n")[2] or str(error))
+            self.drop(getattr(error, "reason", "") or str(error))
             return
         self.traced, self.unchanged = traced, traced.unchanged
         self.exact, self.reason = traced.exact, traced.reason

@@ -360,3 +360,17 @@ def test_fast_decay_to_nothing():
         result[1:], np.outer(np.exp(-TT[1:]), [0, 1 / (1 - 1e-6)]), atol=1e-7
     )
     assert len(calls) < 100_000
+
+
+@pytest.mark.parametrize(
+    ("g", "area"),
+    [
+        # Three jumps in one cell of the search, and a point with a value of its own.
+        (lambda t: 1.0 * (t > -0.5009) + (t > -0.5008) + (t > -0.5007), 1.5024),
+        (lambda t: np.sign(t + 0.3), -0.4),
+        (lambda t: max(t + 0.01, 0), 5e-5),
+    ],
+)
+def test_a_history_that_is_mostly_flat_and_not_traced(g, area):
+    result = ddeint(lambda Y, t: Y(t - 1), g, [0, 1], jit=False)
+    assert result[1, 0] - result[0, 0] == pytest.approx(area, abs=1e-9)
