@@ -56,8 +56,10 @@ def allowed_error(
     motion = limits.rtol * ops.total(abs(gamma)) + atol * (
         abs(span.h) / limits.slope_time
     )
-    least = _TIGHTEST_SLOPE * allowed
-    return ops.xp.maximum(ops.xp.minimum(allowed, motion / gamma.shape[1]), least)
+    # What the rounding of the times adds cannot be tightened.
+    plain = control.tolerance(ops, limits.rtol, atol, span.y, gamma, 0.0)
+    tight = ops.xp.minimum(plain, motion / gamma.shape[1])
+    return ops.xp.maximum(tight, _TIGHTEST_SLOPE * plain) + (allowed - plain)
 
 
 def round_off(ops: Backend, scale: Array, atol: Array) -> Array:

@@ -337,3 +337,37 @@ def test_a_steep_rise_in_the_history_is_not_stepped_over(width):
         atol=1e-10,
     )
     assert sol.y[0, -1] == pytest.approx(3, abs=1e-6)
+
+
+@pytest.mark.parametrize("t0", [1e6, 1.7e9])
+@pytest.mark.parametrize("shape", [abs, lambda x: 0.3 * (x > 0)], ids=["kink", "jump"])
+def test_a_corner_in_a_history_that_is_late_in_time(shape, t0):
+    def run(t0):
+        return solve_dde(
+            lambda t, y, z, dz: 1.5 - y + 0.2 * z[0] + 0.3 * dz[0],
+            (t0, t0 + 1),
+            lambda t: shape(t - t0 + 0.31),
+            [0.7],
+            neutral_delays=[0.45],
+            rtol=1e-8,
+            atol=1e-10,
+        )
+
+    late = run(t0)
+    assert late.success and len(late.t) < 50
+    assert late.y[0, -1] == pytest.approx(run(0).y[0, -1], abs=20 * math.ulp(t0))
+
+
+def test_a_table_as_the_history_takes_a_step_for_each_row():
+    knots, values = np.linspace(-1, 0, 101), cos(np.arange(101.0))
+    sol = solve_dde(
+        lambda t, y, z, dz: dz[0],
+        (0, 1),
+        lambda t: np.interp(t, knots, values),
+        [],
+        neutral_delays=[1],
+        rtol=1e-8,
+        atol=1e-10,
+    )
+    assert len(sol.t) < 110
+    assert sol.y[0, -1] == pytest.approx(2 * values[-1] - 1, abs=1e-10)

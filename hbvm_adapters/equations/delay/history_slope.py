@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...backends import Array
+from ...backends import Array, numpy_ops
+from ...engine.bracket import End, narrow
 from .history import History
 
 _DEGREE = 20
@@ -18,7 +19,7 @@ _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 # The last coefficients that count as noise, against the history's size: that of
 # doubles, of a formula that cancels, and of single precision.
 _NOISE_LEVELS = (4e-15, 1e-12, 1e-6)
-# Each corner takes about 50.
+# Each corner takes about 20.
 _MOST_HALVINGS = 2000
 # A piece this short against the whole is next to a corner.
 _NARROW = 2.0**-24
@@ -83,14 +84,21 @@ class NumericalSlope:
 
     def _cover(self, start: float) -> None:
         end = self._covered
+        # Late in time, rounding hides a corner from much wider pieces.
+        width = min(2**15 * math.ulp(max(-start, end)), 0.01 * (end - start))
+        width = max(_NARROW * (end - start), width)
         for noise in _NOISE_LEVELS:
             with contextlib.suppress(_TooRough):
-                pieces = self._fitted(start, end, noise)
-                corners = _corners(pieces, _NARROW * (end - start))
+                pieces = self._fitted(start, end, noise, width)
+                corners = [
+                    self._located(*x, start, end) for x in _corners(pieces, width)
+                ]
                 if corners:
                     edges = itertools.pairwise([start, *itertools.chain(*corners), end])
                     sides = [(a, b) for a, b in list(edges)[::2] if a < b]
-                    pieces = [x for side in sides for x in self._fitted(*side, noise)]
+                    pieces = [
+                        x for side in sides for x in self._fitted(*side, noise, 0.0)
+                    ]
                 self._pieces, self._covered = pieces + self._pieces, start
                 self._starts = [piece.start for piece in self._pieces]
                 self.corners += [high for _, high in corners if start < high < end]
@@ -102,10 +110,33 @@ class NumericalSlope:
             "derivative to be found. Pass `history_slope`."
         )
 
-    def _fitted(self, start: float, end: float, noise: float) -> list[_Piece]:
-        """Halve an interval until the interpolant on each part is down to the noise."""
+    def _located(
+        self, low: float, high: float, start: float, end: float
+    ) -> tuple[float, float]:
+        """Narrow a corner to rounding, by the lines on its two sides."""
+        times = np.array([2 * low - high, low, high, 2 * high - low])
+        if times[0] < start or times[-1] > end:
+            return low, high
+        values = self.history.rows(times)
+        rates = np.diff(values, axis=0)[::2] / np.diff(times)[::2, None]
+
+        def side(t: float) -> End:
+            lines = values[1:3] + rates * (t - times[1:3, None])
+            left, right = abs(self.history(t) - lines).sum(axis=1)
+            return End(t, 1.0 if left < right else -1.0)
+
+        resolution = 0.5 * math.ulp(max(-start, end))
+        low, beyond = narrow(
+            numpy_ops, side, End(low, 1.0), End(high, -1.0), resolution
+        )
+        return low, beyond.at
+
+    def _fitted(
+        self, start: float, end: float, noise: float, finest: float
+    ) -> list[_Piece]:
+        """Halve an interval until each part is fitted to the noise, or `finest`."""
         pieces, pending, size = [], [(start, end)], 0.0
-        finest = 64 * math.ulp(max(abs(start), abs(end)))
+        finest = max(finest, 64 * math.ulp(max(-start, end)))
         for _ in range(2 * _MOST_HALVINGS):
             a, b = pending.pop()
             times = np.clip(0.5 * (a + b) + 0.5 * (b - a) * _NODES, a, b)
@@ -124,10 +155,12 @@ class NumericalSlope:
         raise _TooRough
 
 
-def _corners(pieces: list[_Piece], narrow: float) -> list[tuple[float, float]]:
+def _corners(pieces: list[_Piece], longest: float) -> list[tuple[float, float]]:
     """Bracket a corner in each run of narrow pieces, by the narrowest."""
     found = []
-    for is_narrow, run in itertools.groupby(pieces, lambda x: x.end - x.start < narrow):
+    for is_narrow, run in itertools.groupby(
+        pieces, lambda x: x.end - x.start <= longest
+    ):
         if is_narrow:
             widths = [(x.end - x.start, x) for x in run]
             least = min(width for width, _ in widths)
