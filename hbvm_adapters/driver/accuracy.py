@@ -16,6 +16,7 @@ class Reason(Enum):
     )
     UNDAMPED = "`damping=False` keeps only the energy of stiff steps to round-off"
     LONG_STEP = "`fixed_step` is too long for any quadrature"
+    SLIDING = "the solution has begun to slide, which does not keep the energy"
     SHORT_STEPS = "the steps are short and explicit, and may not meet the tolerance"
 
 

@@ -103,13 +103,15 @@ def _settings(run: Integrator) -> Settings:
     throughout = exact and (method.damped or run.degree is not None)
     # A step that slides cannot be refined later, when its modes are forgotten.
     throughout |= exact and options.round_off and problem.model.sliding
+    # Else there is no more to keep, since sliding loses energy.
+    conserves = exact and options.scheme.k is None and not problem.model.sliding
     return Settings(
         method,
         iteration,
         fixed,
         # A fixed step has no other tolerance.
         exact=options.conserve if fixed else exact,
-        check_quadrature=exact and not throughout and options.scheme.k is None,
+        check_quadrature=conserves and not throughout,
         check_polynomial=throughout,
         accelerated=bool(run.decay_rate),
         limit_phase=options.limit_phase and not fixed and run.degree is None,

@@ -50,6 +50,8 @@ def note_steps(run: Integrator, steps: Steps, stop: Stop | None) -> Steps:
         run.corners += 1
     if run.nodes.tolerated > 1 or run.passes_corners:
         note(*times, Reason.LONG_STEP if run.nodes.too_sharp else Reason.CORNERS)
+    if run.problem.model.sliding and run.settings.exact and not run.options.round_off:
+        note(*times, Reason.SLIDING)
     if run.settings.fixed:
         run.nodes = run.nodes.passed(count)
     if state.work.noise_start < math.inf:

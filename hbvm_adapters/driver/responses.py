@@ -8,6 +8,7 @@ import numpy as np
 from ..backends import numpy_ops
 from ..backends.native.machine import Unavailable
 from ..engine import prepare, switching
+from ..engine.accept import with_capped_atol
 from ..engine.reject import reject
 from ..engine.span import Stop
 from ..engine.state import Status
@@ -36,7 +37,9 @@ def _inexact(run: Integrator) -> None:
         return
     trial = run.state.trial._replace(misses=0.0, missed=0.0)
     run.state = run.state._replace(trial=trial)
-    stop, smooth = jumps.search_miss(run.problem, run.settings, run.limits, run.state)
+    context = run.problem, run.settings, run.limits, run.state
+    with run.problem.model.locked(run.settings.state_switches):
+        stop, smooth = jumps.search_miss(*context)
     if not smooth:
         exactness.count_corner(run)
     if (not smooth and run.loose_steps) or _stops_at(run, stop):
@@ -95,6 +98,11 @@ def _chatter(run: Integrator) -> None:
         return
     if slides:
         run.problem.jacobian.forget(model.switches.sparsity)
+        # A state that is held at 0 is no measure of what is small, but its slope is.
+        t, _, y = run.state.position[:3]
+        moved = 1e-6 * abs(run.limits.t_end - run.t0) * abs(run.problem.slope(t, y))
+        state = run.state._replace(peak=max(run.state.peak, moved.max()))
+        run.state = with_capped_atol(numpy_ops, run.options.atol, state)
     elif not model.switches.may_turn_again(trial.turns % switching.NUDGE):
         if trial.turns < switching.NUDGE and run.state.position.h:
             run.state = run.state._replace(trial=trial._replace(turns=switching.NUDGE))

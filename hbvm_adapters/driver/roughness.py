@@ -9,6 +9,8 @@ from ..equations.problem import Problem
 
 # Distances along the slope, from round-off up to the longest.
 _LADDER = 30.0 ** np.arange(-9, 1)
+# A change of this relative size is sure to outweigh rounding.
+_BITS = 64 * float(np.finfo(float).eps)
 # Twelve random numbers rise and fall fewer than twice with a chance of 1e-5.
 _REPEATS = 12
 # Two slopes at one point are the same if over a step they differ by this part of the
@@ -70,7 +72,16 @@ def chatters(problem: Problem, t: float, y: Array, allowed: Array, h: float) -> 
         return False
     out, home = (second - slope) / allowed, (back[1] - second) / allowed
     # Beyond a pole the slope levels off too, but it never jumps back as far.
-    return bool(out.dot(home) < -0.3 * out.dot(out))
+    if not out.dot(home) < -0.3 * out.dot(out):
+        return False
+
+    # A stiff slope jumps with the last bits of its arguments, on either side.
+    def rounding(of_t: float, of_y: Array) -> Array:
+        a, b, c, d = (problem.slope(t + k * of_t, y + k * of_y) for k in (-2, -1, 1, 2))
+        return np.minimum(abs(a - b), abs(c - d)) / allowed
+
+    blur = rounding(_BITS * t, 0 * y) + rounding(0.0, _BITS * y)
+    return bool((abs(out) > blur).any())
 
 
 def is_singular(problem: Problem, t: float, y: Array, allowed: Array) -> bool:

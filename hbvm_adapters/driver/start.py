@@ -18,6 +18,8 @@ from .integrator import Integrator
 # decade apart.
 _EARLIEST = 1e-3
 _RATIO = 10**0.1
+# To find the modes of the switches takes a step of this many shortest ones.
+_SWITCH_ROOM = 2.0**20
 # The Legendre coefficients of exp(c x) on [0, 1] are about these times xʲ.
 _EXPONENTIAL = np.array(
     [1 / (math.perm(2 * j, j) * math.sqrt(2 * j + 1)) for j in range(DEGREES[-1] + 2)]
@@ -52,7 +54,11 @@ def _first_step(
     if not numpy_ops.largest(abs(slope)) < math.inf:
         return math.nan, None
     h = control.first_step(numpy_ops, y, slope, allowed, abs(reach))
-    h, forecast = max(h, shortest(t, y)), None
+    # A state that rests on a switch is rounding error, and tells no time scale.
+    least = shortest(t, y)
+    if problem.state_locks is not None:
+        least = max(least, min(_SWITCH_ROOM * least, 1e-3 * abs(reach)))
+    h, forecast = max(h, least), None
     if 1e-3 * abs(reach) <= h < abs(reach):
         h, forecast = _lengthened(problem, t, y, slope, allowed, h, reach)
     shorter = _before_input(problem, t, y, slope, allowed, math.copysign(h, reach))

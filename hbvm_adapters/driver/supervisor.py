@@ -91,7 +91,9 @@ class Supervisor(Integrator):
         switches = problem.model.switches
         if switches and switches.is_ambiguous(problem.evaluate, position.t, position.y):
             self.pending = Roughness.AMBIGUOUS
-        if reached and reached.overshoot and (left := t_end - reached.t):
+        # The function itself chatters wherever its model slides.
+        unexplained = reached and reached.overshoot and not problem.model.sliding
+        if unexplained and (left := t_end - stop.t):
             ahead = math.copysign(min(abs(left), abs(position.h)), left)
             fallback.if_chattering(self, ahead)
         return exactness.note_steps(self, steps, reached)

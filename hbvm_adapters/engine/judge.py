@@ -13,7 +13,6 @@ from .noise import measured_noise
 from .sizes import precision, resolved
 from .span import Span
 from .state import Limits, Settings, State, Verdict
-from .switching import CHECK_INSET
 
 # In units of eps, the error within a step that passes for round-off. It does not add up
 # over a run, since the end of a step is far more accurate.
@@ -21,6 +20,8 @@ _ROUND_OFF = 128.0
 # The ends of a step are sampled just inside it, since one point may have a slope of its
 # own, as 0 has for `sign`. A step may miss a delayed jump by 1e-6 of its length.
 _INSET, _JUMP_INSET = 1e-10, 1e-5
+# The ends of a step may lie on a switch of the state.
+_SWITCH_INSET = 1e-3
 # A stall is put down to noise if the updates are within this factor of it.
 _STALL = 4.0
 # No step is short enough to make the slope right across a jump, so its tolerance
@@ -56,9 +57,10 @@ def allowed_error(
     motion = limits.rtol * ops.total(abs(gamma)) + atol * (
         abs(span.h) / limits.slope_time
     )
-    # What the rounding of the times adds cannot be tightened.
+    # The effect of rounded times cannot be tightened, and a stiff state follows them.
     plain = control.tolerance(ops, limits.rtol, atol, span.y, gamma, 0.0)
-    tight = ops.xp.minimum(plain, motion / gamma.shape[1])
+    blur = _ROUND_OFF * precision(gamma.dtype)[0] * abs(lateness) * abs(gamma[:, 0])
+    tight = ops.xp.minimum(plain, motion / gamma.shape[1] + blur)
     return ops.xp.maximum(tight, _TIGHTEST_SLOPE * plain) + (allowed - plain)
 
 
@@ -146,7 +148,7 @@ def _test(
     atol = equation.absolute_tolerance(state.atol, span, gamma, state.trial.retries)
     allowed = allowed_error(ops, limits, atol, span, gamma)
     inset = _JUMP_INSET if equation.ends_near_jumps else _INSET
-    inset = CHECK_INSET if settings.state_switches else inset
+    inset = _SWITCH_INSET if settings.state_switches else inset
     checks = make_checks(method, settings.check_quadrature, inset)
     if overshoot is not None:
         # The jump depends on the state, so step back in the state as in time.

@@ -197,6 +197,7 @@ def turn(
     read: Callable[[], Reading],
     rows: Array,
     repeated: Scalar,
+    most_slack: Array,
 ) -> None:
     """Change the modes at a point where the guards in `rows` become negative.
 
@@ -230,4 +231,5 @@ def turn(
     # The solution may be a little short of the edge, which is now behind it.
     short = reading.distances[:, 0]
     behind = step * direction < 0
-    lock(tries & (pushes > 0), xp.where(behind & (short < 0), -short, modes.slack))
+    slack = xp.minimum(-short, _with_partner(ops, modes, most_slack))
+    lock(tries & (pushes > 0), xp.where(behind & (short < 0), slack, modes.slack))

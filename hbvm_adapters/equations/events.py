@@ -89,16 +89,20 @@ class Event:
                 f"`{self.name}` must return one real number; got {value!r}."
             ) from None
 
-    def start(self, t: float, y: Array, earlier: tuple[float, Array] | None) -> float:
+    def start(self, t: float, y: Array, neighbours: list[tuple[float, Array]]) -> float:
         """Take the sign at the user's first state `y`, and return the value.
 
-        As in `solve_ivp`, a zero there counts. It sets off no impulse, unless the
-        solution comes to it from an `earlier` time and state.
+        As in `solve_ivp`, a zero there counts. It sets off no impulse, unless the run
+        starts within another, between two `neighbours`, and that has yet to reach it.
         """
         value, noise = self._measure(t, y)
         side = value
-        if earlier is not None and self.change is not None and abs(value) <= noise:
-            side = self(earlier[0], earlier[1].astype(y.dtype))
+        if neighbours and self.change is not None:
+            near = [(self(u, x.astype(y.dtype)), abs(u - t)) for u, x in neighbours]
+            rate = max(abs(x - value) / gap if gap else 0.0 for x, gap in near)
+            self._residual = _ROUNDING * math.ulp(t) * rate
+            noise += self._residual
+            side = value if abs(value) > noise else near[0][0]
         self.sign = int(np.sign(side)) if abs(side) > noise else 0
         self._counts_start = value == 0 and self.change is None
         return value

@@ -71,17 +71,23 @@ def changed(name: str, change: Callable, t: float, y: Array) -> Array:
     return new.astype(y.dtype, copy=False)
 
 
-def intervals(event: Event, t0: float) -> tuple[float, float]:
+def _intervals(event: Event, t0: float) -> tuple[float, float]:
     """Return the last two intervals between the start and an event's occurrences."""
     first, second, third = [-math.inf, -math.inf, t0, *event.times[-3:]][-3:]
     return second - first, third - second
+
+
+def step_after(event: Event, t0: float) -> float:
+    """Return the longest step whose noise would not hide an event's next occurrence."""
+    last = max(event.times[-1:], default=t0)
+    return max(_intervals(event, t0)[1], _FEWEST_NUMBERS * math.ulp(last))
 
 
 def piles_up(event: Event, t0: float) -> bool:
     """Tell whether the occurrences of an event have come too close to go on."""
     if len(event.times) < 2:
         return False
-    (earlier, last), t = intervals(event, t0), event.times[-1]
+    (earlier, last), t = _intervals(event, t0), event.times[-1]
     following = last * last / max(earlier, last, 5e-324)
     return last < _CLOSEST * (t - t0) or following < _FEWEST_NUMBERS * math.ulp(t)
 
@@ -164,15 +170,15 @@ class Impulses:
         for event in self.events:
             event.restart(t, state, before)
 
-    def resume(self, t: float, y: Array, ending: Any, earlier: Any) -> None:
+    def resume(self, t: float, y: Array, ending: Any, neighbours: Any) -> None:
         """Start at the real state `y`, where an earlier run may have had this `ending`.
 
-        If that run goes on beyond `t`, `earlier` is a point just before, as in `Event`.
+        If that run goes on beyond `t`, it also gives the `neighbours` of `Event.start`.
         An event is taken to be the same if it has the same place and the same value.
         """
         state, known = y.view(self._dtype), {label: rest for label, *rest in ending}
         for label, event in self._labelled():
             value, memory, triggered = known.get(label, (math.nan, None, False))
-            if event.start(t, state, earlier) == value:
+            if event.start(t, state, neighbours) == value:
                 event.resume(memory)
                 self.triggered += [event] * triggered

@@ -1,4 +1,6 @@
-"""Switches on a delayed value, which may rest on its threshold and then leave it."""
+"""Switches on a delayed value, which may rest on a threshold, or jump across some."""
+
+import itertools
 
 import numpy as np
 import pytest
@@ -68,6 +70,82 @@ def test_a_delayed_value_that_leaves_its_rest(
     exact = away * values[1 + side] + (END - away) * values[1]
     assert sol.success
     assert sol.y[1, -1] == pytest.approx(exact, abs=END * tol + 1e-8)
+
+
+# The second component is sin t, and the third is what is asked for.
+BY_STATE = [lambda t, y: 1.5 + 0.2 * np.tanh(y[1])]
+NESTED = {
+    "threshold": lambda x: 1.0 * (x > 0.8),
+    "band": lambda x: 1.0 * (abs(x) < 0.3),
+    "dead zone": lambda x: max(abs(x) - 0.2, 0),
+    "saturation": lambda x: max(-1, min(1, 4 * x)),
+    "floor": lambda x: np.floor(3 * x),
+}
+
+
+@settings(max_examples=100)
+@given(
+    st.sampled_from([*DELAYS.values(), BY_STATE]),
+    st.sampled_from(list(NESTED)),
+    st.permutations([-1.1, 0.1, 0.9]),
+    st.floats(0.3, 1.5),
+    st.sampled_from([1e-3, 1e-6, 1e-9]),
+    st.sampled_from([{}, {}, {"damping": True}]),
+)
+def test_a_delayed_value_that_jumps_across_switches(
+    delays, switch, levels, when, tol, options
+):
+    function, (before, after, _), lag = NESTED[switch], levels, delays[0]
+    sol = solve_dde(
+        lambda t, y, z: [0, np.cos(t), function(z[0, 0]) + 1e-14 * z.sum()],
+        (0, END),
+        [before, 0, 0],
+        delays,
+        impulses=[(when, lambda t, y: [after, *y[1:]])],
+        rtol=tol,
+        atol=tol,
+        **options,
+    )
+    t = brentq(
+        lambda t: t - (lag(t, [0, np.sin(t)]) if callable(lag) else lag) - when, 0, 9
+    )
+    exact = t * function(before) + (END - t) * function(after)
+    assert sol.success
+    assert sol.y[2, -1] == pytest.approx(exact, abs=3 * END * tol + 1e-8)
+
+
+@pytest.mark.parametrize("delays", [*DELAYS.values(), BY_STATE])
+@pytest.mark.parametrize(("tol", "conserve"), [(1e-3, 0), (1e-9, 0), (1e-6, 1)])
+def test_a_surface_jumps_away_from_what_slides_on_it(delays, tol, conserve):
+    def tracking(t, y, z):
+        return [0, 1e-14 * z.sum() - np.sign(y[1] - z[0, 0] - 0.3 * np.sin(2 * t))]
+
+    sol = solve_dde(
+        tracking,
+        (0, END),
+        [0, 0],
+        delays,
+        impulses=[(1, lambda t, y: [1, y[1]])],
+        rtol=tol,
+        atol=tol,
+        conserve=bool(conserve),
+    )
+    assert sol.y[1, -1] == pytest.approx(1 + 0.3 * np.sin(2 * END), abs=10 * tol)
+    assert (abs(np.diff(sol.y[1])) <= np.diff(sol.t) + tol).all() and len(sol.t) < 200
+
+
+@pytest.mark.parametrize("conserve", [False, True])
+@pytest.mark.parametrize("stops", [[], [2.5]])
+def test_two_relays_hold_the_whole_state_at_zero(conserve, stops):
+    def relays(t, y, z):
+        first = 0.8 * np.sin(t) + z[0, 1] - np.sign(y[0])
+        return [first, 0.5 * np.cos(2 * t) + z[0, 0] - np.sign(y[1] - y[0])]
+
+    history = [0, 0]
+    for span in itertools.pairwise([0, *stops, 5]):
+        sol = solve_dde(relays, span, history, 1, conserve=conserve, dense_output=True)
+        history = sol.sol
+        assert sol.success and len(sol.t) < 50 and abs(sol.y).max() < 1e-9
 
 
 @pytest.mark.usefixtures("both_ways")

@@ -214,3 +214,14 @@ def test_a_delay_that_chatters_on_a_jump_in_the_history():
             lambda t, y, z: -z[0], (0, 0.52), lambda t: np.sign(t + 1), lag, y0=0.5
         )
     assert sol.y[0, -1] == pytest.approx(0, abs=1e-3)
+
+
+def test_the_rounding_of_a_stiff_slope_is_not_chatter():
+    def fun(t, y, z):
+        return np.cos(t) - 1e7 * (y - np.sin(t)) + z[0] - np.sin(t - 1)
+
+    options = {"rtol": 1e-7, "atol": 1e-7, "dense_output": True}
+    first = solve_dde(fun, (0, 2.53), np.sin, [1], **options)
+    later = solve_dde(fun, (2.53, 5), first.sol, [1], **options)
+    assert len(later.t) < 50
+    assert later.y[0, -1] == pytest.approx(np.sin(5), abs=1e-7)

@@ -273,6 +273,24 @@ def test_a_restart_beside_an_impulse_at_an_event(ulps):
     assert later.y[0, -1] == pytest.approx(1.5 - 4.5 / np.e**2, abs=1e-8)
 
 
+@pytest.mark.parametrize("ulps", [-1, 0, 1])
+@pytest.mark.parametrize(
+    "event", [lambda t, y: np.sin(t) - 0.3, lambda t, y: y[0] - 0.3], ids=["t", "y"]
+)
+def test_a_restart_beside_an_impulse_that_leaves_its_event_alone(event, ulps):
+    def run(start, history):
+        counting = [(event, lambda t, y: np.add(y, [0, 1]))]
+        options = {"impulses": counting, "dense_output": True, "rtol": 1e-8}
+        return solve_dde(
+            lambda t, y, z: [np.cos(t), 0], (start, 20), history, [], **options
+        )
+
+    whole = run(0, [0, 0])
+    for t in whole.t[1:][np.diff(whole.t) == 0]:
+        later = run(t + ulps * np.spacing(t), whole.sol)
+        assert later.success and later.y[1, -1] == 7
+
+
 def integrated(span, history, delays, slope=lambda t: 0.0, **options):
     """Solve for a pulse, and for the integral of its delayed mean."""
     if "fixed_step" not in options:

@@ -371,3 +371,15 @@ def test_a_table_as_the_history_takes_a_step_for_each_row():
     )
     assert len(sol.t) < 110
     assert sol.y[0, -1] == pytest.approx(2 * values[-1] - 1, abs=1e-10)
+
+
+@pytest.mark.parametrize("t0", [0, 100])
+def test_a_stiff_equation_at_a_tight_tolerance(t0):
+    def fun(t, y, z, dz):
+        t = t - t0
+        return cos(t) - 1e6 * (y - sin(t)) + 0.3 * (dz[0] - cos(t - 0.77))
+
+    options = {"neutral_delays": [0.77], "rtol": 1e-10, "atol": 1e-10}
+    sol = solve_dde(fun, (t0, t0 + 5), lambda t: sin(t - t0), [], **options)
+    assert len(sol.t) < 100
+    assert_allclose(sol.y[0], sin(sol.t - t0), rtol=0, atol=1e-9)

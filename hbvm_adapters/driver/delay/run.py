@@ -14,7 +14,7 @@ from ...equations.delay.stability import StabilityWatch
 from ...equations.events import Halt, events_in
 from ...equations.failure import Cause, Roughness, StepFailure
 from ...equations.function import real_view
-from ...equations.impulses import intervals, piles_up
+from ...equations.impulses import piles_up, step_after
 from ...equations.steps import Steps
 from ...options import warn
 from ..fallback import go_short
@@ -65,14 +65,14 @@ class Run:
         # The length of the last step, and whether impulses have left the model alone.
         self._h, self._harmless = 0.0, False
 
-    def go(self, ending: Any = (), earlier: Any = None) -> bool:
+    def go(self, ending: Any = (), neighbours: Any = ()) -> bool:
         """Run, and tell whether an event has ended it; or raise `StepFailure`.
 
         The arguments are those of `Impulses.resume`.
         """
         problem, impulses = self.problem, self._impulses
         try:
-            impulses.resume(self.t, self.y, ending, earlier)
+            impulses.resume(self.t, self.y, ending, neighbours)
             self._guess_slope()
             while self.t < problem.t_end:
                 self._apply_impulses()
@@ -183,8 +183,7 @@ class Run:
         self._guess_slope()
         if jumps:
             impulses.restart_events(self.t, self.y)
-        # The noise of a much longer step would hide the next occurrence.
-        gaps = (intervals(event, problem.t0)[1] for event in kicks)
+        gaps = (step_after(event, problem.t0) for event in kicks)
         h = min([supervisor.state.controller.h, *gaps])
         if 0 < h < inf and not fixed:
             supervisor.set_step(h)

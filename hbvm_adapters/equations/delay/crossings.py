@@ -90,7 +90,7 @@ def first_crossing(
     if settings.method.nodes.max() == 1:
         # A node at the end would feel the least overshoot, so approach from inside.
         inside = ops.minimum(c, 2.0)
-        c = inside - 0.01 * ops.minimum(abs(inside - 1), inside) - 0.5 * margin
+        c = inside * (1 - 0.5 * margin) - 0.01 * ops.minimum(abs(inside - 1), inside)
     return ops.select(room & off, c, inf)
 
 

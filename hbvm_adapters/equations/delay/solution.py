@@ -201,13 +201,14 @@ def state_before(solution: DelaySolution, t: float) -> Array:
     return solution(math.nextafter(t, -math.inf) if inside else t)
 
 
-def point_before(history: object, t: float) -> tuple[float, Array] | None:
-    """Return a point just before `t`, if that lies within a step of an earlier run."""
+def neighbours(history: object, t: float) -> list[tuple[float, Array]]:
+    """Return points just before and after `t`, if it is in a step of an earlier run."""
     if not (isinstance(history, DelaySolution) and history.t_min < t < history.t_max):
-        return None
-    start = history.ts[history.ts.searchsorted(t, "right") - 1]
-    earlier = float(t - 1e-3 * (t - start))
-    return earlier, history(earlier)
+        return []
+    end = history.ts.searchsorted(t, "right")
+    start, last = history.ts[end - 1], math.nextafter(history.ts[end], -math.inf)
+    times = (float(t + 1e-3 * (x - t)) for x in (start, last))
+    return [(time, history(time)) for time in times]
 
 
 def record_of(run: Any, dtype: np.dtype) -> Record:

@@ -19,7 +19,7 @@ from ...equations.delay.solution import (
     Ending,
     earlier_runs,
     ending_of,
-    point_before,
+    neighbours,
     record_of,
     state_before,
 )
@@ -166,7 +166,7 @@ def solve_dde(
             problem.interrupt(t0, 0.0)
         run = Run(problem, t_eval)
         try:
-            carried = ending.events, point_before(history, t0)
+            carried = ending.events, neighbours(history, t0)
             status = int(run.go(*carried) if y0 is None else run.go())
             message = _MESSAGES[status]
         except StepFailure as failure:
