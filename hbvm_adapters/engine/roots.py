@@ -32,6 +32,8 @@ _TAIL = 3
 _RESOLVED, _REMOTE = 1e-3, 1e-6
 _NOISY = 0.03
 _CORNER = 16
+# Between two samples, a resolved function passes them by this part of its curvature.
+_BETWEEN = 0.02
 # What is not resolved on this part of the whole interval is a jump, or noise.
 _FINEST = 2.0**-20
 # More jumps than this in one search are rounding too.
@@ -79,6 +81,13 @@ class _Search(NamedTuple):
     band: Array
     found: Scalar = False
     jumps: Scalar = 0.0
+
+
+def uncertainty(ops: Backend, values: Array) -> Scalar:
+    """Return how far a function may go beyond the range of its `values` at `NODES`."""
+    tables = _tables()
+    terms = abs(ops.blend(values, tables.series))
+    return ops.total(terms * (_CORNER * tables.tail + _BETWEEN * tables.curved))
 
 
 def first_root(
@@ -282,7 +291,7 @@ def _polish(ops: Backend, guards: Guards, cell: _Search, resolution: Scalar) -> 
 
 
 class _Tables(NamedTuple):
-    """What multiplies the samples, or for the last three the sizes of the terms."""
+    """What multiplies the samples, or for the last four the sizes of the terms."""
 
     series: Array
     mean: Array
@@ -290,6 +299,7 @@ class _Tables(NamedTuple):
     second: Array
     third: Array
     varying: Array
+    curved: Array
     tail: Array
     margin: Array
 
@@ -318,6 +328,7 @@ def _tables() -> _Tables:
         series @ second,
         series @ third,
         1.0 * (degrees > 0),
+        1.0 * degrees * (degrees - 1),
         tail,
         margin + tail[:, None],
     )

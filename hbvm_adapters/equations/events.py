@@ -18,8 +18,10 @@ _EPS = float(np.finfo(float).eps)
 _ROUNDING = 16
 # A part of the tolerance by which a solution that rests on a zero may be off it.
 _MISS = 0.01
+# Only a function that has fallen to this part of its size may be within rounding of 0.
+_NEAR = 1e-6
 # The fractions of a step at which to look for the way that a function is heading.
-_AHEAD = np.append(0, 8.0 ** np.arange(-12, 1))
+_AHEAD = 8.0 ** np.arange(-12, 1)
 
 
 class _Change(NamedTuple):
@@ -71,6 +73,10 @@ class Event:
         self.states: list[Array] = []
         self.sign = self._arrived_from = 0
         self._counts_start, self._residual = False, 0.0
+        # The tolerance of the step in which it last came to zero, and how long the
+        # longer ones have been of late.
+        self._allowed: Array = 0.0
+        self._h = 0.0
 
     @property
     def is_over(self) -> bool:
@@ -150,6 +156,7 @@ class Event:
 
         `allowed` is the tolerance.
         """
+        self._h = max(step.h, 0.5 * self._h)
         if self._arrived_from and step.t == self._restarted:
             # An impulse may let the function go on through its zero.
             self._arrived_from *= bool(self._heading(step) != -self._arrived_from)
@@ -158,10 +165,8 @@ class Event:
         while t < step.end:
             if sign:
                 root, residual = self._zero(step, t, sign)
-                if root < math.inf and self.change is None:
-                    # A step that lands on a switch may pass it by this much.
-                    there = step.states(np.array([root]))[:, 0]
-                    residual += self._effect(root, there, _MISS * allowed)
+                if root < math.inf:
+                    self._allowed = allowed
                 change = _Change(root, 0, sign * self._direction <= 0, residual)
             else:
                 change = self._departure(step, t, allowed, residual)
@@ -187,12 +192,13 @@ class Event:
 
     def _zero(self, step: Step, start: float, sign: int) -> tuple[float, float]:
         """Return when the function loses its sign, if it does, and the residual."""
-        last = [math.nan]
+        last, peak = [math.nan, math.nan], [0.0]
 
         def guards(times: Array) -> Array:
             values = sign * self._values(times, step.states(times))
-            if times[-1] == step.end:
-                last[0] = values[-1]
+            peak[0] = np.fmax.reduce(abs(values), initial=peak[0])
+            if times[-1] == step.end and len(times) > 1:
+                last[:] = values[-1], values[0]
             return values[None]
 
         def reached(times: Array) -> Array:
@@ -203,12 +209,21 @@ class Event:
         if t == math.inf and last[0] <= 0:
             # A function that comes to zero and stays there has occurred too.
             t = min(first_root(numpy_ops, reached, *bounds).at, step.end)
+        if t == math.inf and last[0] < _NEAR * last[1]:
+            # So has one that is within rounding of it, for an impulse may follow.
+            earlier = np.array([max(step.end - _ROUNDING * math.ulp(step.end), start)])
+            noise = self._effect(
+                step.end, step.y_end, _ROUNDING * _EPS * abs(step.y_end)
+            )
+            noise += abs(guards(earlier).item() - last[0])
+            return (step.end, 2 * noise) if last[0] <= noise else (t, 0.0)
         if t == math.inf:
             return t, 0.0
         near = t - (math.ulp(t) + _resolution(step)) * np.array([_ROUNDING, 0, 0, 0])
         near[1:3] -= math.ulp(t) * np.array([2, 1])
         values = guards(near)[0]
-        residual = abs(values[0] - values[1])
+        # The height of a jump is no rounding error.
+        residual = min(abs(values[0] - values[1]), 0.1 * peak[0])
         # Take the nearest time, for a periodic impulse would otherwise drift.
         best = 1 + abs(values[1:]).argmin()
         if abs(values[best]) < 0.25 * residual:
@@ -231,7 +246,8 @@ class Event:
         # A parabola, such as the least bounce of a ball, has no error but rounding.
         error = rounding + np.minimum(0.1 * sizes[:, 2:].sum(axis=1), allowed)
         if self.change is None:
-            error += _MISS * allowed
+            # A step that lands on a switch may pass it by a part of its own tolerance.
+            error += _MISS * np.maximum(allowed, self._allowed)
         first, inside = step.states(times).T
         noise = residual + self._effect(times.item(1), inside, error)
         value = guards(times[:1]).item(1)
@@ -255,12 +271,16 @@ class Event:
 
     def _heading(self, step: Step) -> float:
         """Return the sign of its rate at the start of a step, if that shows."""
-        elapsed = step.h * _AHEAD
-        slope = differentiate(numpy_ops, step.gamma, np.zeros(1)) / step.h
-        values = self._values(step.t + elapsed, step.y[:, None] + slope * elapsed)
+        slope = differentiate(numpy_ops, step.gamma, np.zeros(1))[:, 0] / step.h
         noise = self._effect(step.t, step.y, _ROUNDING * _EPS * abs(step.y))
-        changes = values - values[0]
-        return np.sign(changes[(abs(changes) > noise + self._residual).argmax()])
+        first = self._values(np.array([step.t]), step.y[:, None])
+        # A step to a breakpoint may be too short to show it.
+        for elapsed in self._h * _AHEAD:
+            state = (step.y + slope * elapsed)[:, None]
+            change = (self._values(np.array([step.t + elapsed]), state) - first).item()
+            if abs(change) > noise + self._residual:
+                return math.copysign(1, change)
+        return 0.0
 
     def falls_through(self, step: Step, change: _Change) -> bool:
         """Tell whether it passes its zero because a rebound was too small to see."""

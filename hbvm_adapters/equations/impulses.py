@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,24 +71,26 @@ def changed(name: str, change: Callable, t: float, y: Array) -> Array:
     return new.astype(y.dtype, copy=False)
 
 
-def _intervals(event: Event, t0: float) -> tuple[float, float]:
-    """Return the last two intervals between the start and an event's occurrences."""
-    first, second, third = [-math.inf, -math.inf, t0, *event.times[-3:]][-3:]
-    return second - first, third - second
+def _intervals(event: Event, t0: float) -> list[float]:
+    """Return the last few intervals between the start and an event's occurrences."""
+    return np.diff([t0, *event.times[-4:]][-4:]).tolist() or [math.inf]
 
 
 def step_after(event: Event, t0: float) -> float:
     """Return the longest step whose noise would not hide an event's next occurrence."""
     last = max(event.times[-1:], default=t0)
-    return max(_intervals(event, t0)[1], _FEWEST_NUMBERS * math.ulp(last))
+    return max(_intervals(event, t0)[-1], _FEWEST_NUMBERS * math.ulp(last))
 
 
 def piles_up(event: Event, t0: float) -> bool:
     """Tell whether the occurrences of an event have come too close to go on."""
     if len(event.times) < 2:
         return False
-    (earlier, last), t = _intervals(event, t0), event.times[-1]
-    following = last * last / max(earlier, last, 5e-324)
+    intervals, t = _intervals(event, t0), event.times[-1]
+    # One short interval after a long one is a burst, and no trend.
+    ratios = [b / max(a, b, 5e-324) for a, b in pairwise(intervals)]
+    last = intervals[-1]
+    following = last * (max(ratios) if len(ratios) > 1 else 1.0)
     return last < _CLOSEST * (t - t0) or following < _FEWEST_NUMBERS * math.ulp(t)
 
 

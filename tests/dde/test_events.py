@@ -172,3 +172,53 @@ def test_neurons_that_fire_within_rounding_of_each_other():
         lambda t, y, z: 1.5 - y + 0.3 * z.mean(), (0, 20), start, 0.4, impulses=impulses
     )
     assert sol.y.max() == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "shape", [np.sign, lambda x: np.tanh(1e6 * x), lambda x: (x + 1) // 1 - 0.5]
+)
+def test_a_function_that_jumps_goes_on_occurring(shape):
+    sol = solve_dde(
+        lambda t, y, z: -z[0],
+        (0, 30),
+        lambda t: 0.9 * np.cos(t + 0.3),
+        [np.pi / 2],
+        events=lambda t, y: shape(y[0]),
+    )
+    assert_allclose(sol.t_events[0], np.pi * np.arange(0.5, 10) - 0.3, atol=1e-3)
+
+
+def test_an_event_at_the_time_of_an_impulse_comes_first():
+    full = marked(lambda t, y: y[0] - 1, direction=1)
+    resets = [(t, lambda t, y: [0, y[1], y[2] + y[1]]) for t in range(1, 21)]
+    impulses = [(full, lambda t, y: np.add(y, [0, 1, 0])), *resets]
+    sol = solve_dde(
+        lambda t, y, z: [1, 0, 0], (0, 20.5), [0, 0, 0], [1], impulses=impulses
+    )
+    assert sol.y[1:, -1].tolist() == [20, 210]
+
+
+@pytest.mark.parametrize("level", [0, 100])
+def test_an_impulse_just_before_a_breakpoint_lets_its_event_pass(level):
+    sol = solve_dde(
+        lambda t, y, z: [level - z[0, 0], 0],
+        (0, 30),
+        lambda t: [level + np.cos(t + 0.3), 0],
+        [np.pi / 2],
+        impulses=[(lambda t, y: y[0] - level, lambda t, y: np.add(y, [0, 1]))],
+        rtol=1e-8,
+    )
+    assert sol.success and sol.y[1, -1] == 10
+
+
+@pytest.mark.parametrize(("t0", "width"), [(1e6, 1e-2), (0, 1e-4)])
+def test_a_burst_after_a_quiet_time_is_no_pile_up(t0, width):
+    sol = solve_dde(
+        lambda t, y, z: [3.5 / width * (100 < t - t0 < 100 + width)],
+        (t0, t0 + 200),
+        0,
+        [],
+        impulses=[(lambda t, y: y[0] - 1, lambda t, y: 0 * y)],
+        breakpoints=[t0 + 100, t0 + 100 + width],
+    )
+    assert sol.success and sol.y[0, -1] == pytest.approx(0.5, abs=1e-6)

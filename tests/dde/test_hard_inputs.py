@@ -225,3 +225,12 @@ def test_the_rounding_of_a_stiff_slope_is_not_chatter():
     later = solve_dde(fun, (2.53, 5), first.sol, [1], **options)
     assert len(later.t) < 50
     assert later.y[0, -1] == pytest.approx(np.sin(5), abs=1e-7)
+
+
+@pytest.mark.parametrize("short", [1e-3, 1e-5])
+def test_the_images_of_a_short_delay_come_to_an_end(short):
+    options = {"y0": 2, "rtol": 1e-9, "atol": 1e-9}
+    sol = solve_dde(
+        lambda t, y, z: -z[0] - z[1] / 2, (0, 3), 1, [short, 0.8], **options
+    )
+    assert sol.success and len(sol.t) < 100

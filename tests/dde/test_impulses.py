@@ -330,3 +330,20 @@ def test_a_pulse_that_only_a_later_run_reaches_back_to():
     sol = integrated((0, 10), [0, 0], [0.1], impulses=box)
     sol = integrated((10, 20), sol, [0.1])
     assert integrated((20, 100), sol, [50])(100)[1] == pytest.approx(0.02, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("swing", "rate", "width"), [(6, 3, 1.0), (5.7, 1.3, 0.01), (5, 2, 0.01)]
+)
+def test_a_delay_that_swings_fast_reads_a_box_each_time(swing, rate, width):
+    def lag(t, y=None):
+        return 100 + swing * np.sin(rate * t)
+
+    box = [(1, lambda t, y: [1, y[1]]), (1 + width, lambda t, y: [0, y[1]])]
+    sol = integrated((0, 200), [0, 0], [lag], impulses=box)
+    # The time for which the delay reads later than each edge of the box.
+    t, later = np.linspace(90, 115, 250_001), []
+    for edge in 1, 1 + width:
+        x = t - lag(t) - edge
+        later.append((np.diff(np.maximum(x, 0)) / np.diff(x)).sum() * (t[1] - t[0]))
+    assert sol(200)[1] == pytest.approx(later[0] - later[1], rel=1e-4)

@@ -307,6 +307,8 @@ class Breakpoints:
         faded = ops.either(measurable, has_faded, lambda: False)
         order = ops.select(faded, ops.maximum(order, 2.0), order)
         length = ops.select(faded, inf, length)
+        # No step fails on a jump beyond the method's order, so it must not be blamed.
+        order = ops.select(order > 2 * settings.method.s, inf, order)
         # A breakpoint would hand the length on, so the points after it must have it.
         resolves = (order == inf) & _resolves_something(ops, before, after, allowed)
         own = self.delays.noticed * ops.select(resolves, after.controller.h, inf)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backends import Array, Backend, Scalar
 from ...engine import polynomial
-from ...engine.roots import NODES, first_root
+from ...engine.roots import NODES, first_root, uncertainty
 from ...engine.span import Span, shortest
 from ...engine.state import Limits, Settings, State
 from .tables import Register
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _MOST_LANDINGS, _MOST_DIVERGING_LANDINGS = 7, 2
 # An attempt that has ended short of a crossing is extrapolated as far as this.
 _EXTRAPOLATION = 1.08
+_PRECEDING = np.append(0, NODES[:-1])
 
 
 def first_crossing(
@@ -59,9 +60,13 @@ def first_crossing(
         needed = ops.select(verdict.converged, low, inf)
         registers[Register.NEEDED] = ops.minimum(registers[Register.NEEDED], needed)
         equation.search_history()
+        # The delay may turn back between the samples.
+        beyond = uncertainty(ops, xp.where(when < inf, when, high))
+        beyond = ops.select(beyond < inf, beyond, 0.0)
+        sweep, low, high = high - low, low - beyond, high + beyond
 
         def bounds() -> tuple[Scalar, Scalar]:
-            rise, far = equation.tables.rises[j], mild * (high - low)
+            rise, far = equation.tables.rises[j], mild * sweep
             return equation.breakpoints.bounds(start, low, high, rise, far)
 
         down, up = ops.branch(start < inf, bounds, lambda: (-inf, inf))
@@ -81,7 +86,11 @@ def first_crossing(
             root = first_root(ops, guards, first, end, noise, 0.25 * margin)
             return ops.minimum(c, root.at)
 
-        return ops.branch((low < down) | (up < high), locate, lambda: c)
+        # Only what comes before the nearest crossing so far matters.
+        early = xp.where(first + (last - first) * _PRECEDING < c, when, inf)
+        outside = (early - beyond < down) | (up < early + beyond)
+        passes = ops.largest(xp.where(outside & (early < inf), 1.0, 0.0)) > 0
+        return ops.branch(passes, locate, lambda: c)
 
     c = _each_variable(equation, nearer, inf)
     most = ops.select(verdict.converged, _MOST_LANDINGS, _MOST_DIVERGING_LANDINGS)
