@@ -2,7 +2,8 @@
 
 A pickle names one function, `load`, and gives it a version, a kind and named fields.
 Classes can therefore move and change, as long as each kind can be rebuilt from its
-fields. A change to the fields needs a new version, and a conversion in `load`.
+fields. A field may be added if it has a default. Any other change needs a new version,
+and a conversion in `load`.
 
 Format 1 was Python's default, which names each class by its module and holds its
 attributes. So the classes in `_FORMER_NAMES` must go on taking those attributes.

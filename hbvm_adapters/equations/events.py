@@ -270,21 +270,20 @@ class Event:
         self.sign = change.sign
 
     def _heading(self, step: Step) -> float:
-        """Return the sign of its rate at the start of a step, if that shows."""
+        """Return the sign that it takes on the tangent at a step's start, if any."""
         slope = differentiate(numpy_ops, step.gamma, np.zeros(1))[:, 0] / step.h
-        noise = self._effect(step.t, step.y, _ROUNDING * _EPS * abs(step.y))
-        first = self._values(np.array([step.t]), step.y[:, None])
         # A step to a breakpoint may be too short to show it.
-        for elapsed in self._h * _AHEAD:
-            state = (step.y + slope * elapsed)[:, None]
-            change = (self._values(np.array([step.t + elapsed]), state) - first).item()
-            if abs(change) > noise + self._residual:
-                return math.copysign(1, change)
+        for elapsed in self._h * _AHEAD + 4 * _ROUNDING * math.ulp(step.t):
+            t, y = step.t + elapsed, step.y + slope * elapsed
+            value = self._values(np.array([t]), y[:, None]).item()
+            noise = self._effect(t, y, 2 * _ROUNDING * _EPS * abs(y))
+            if abs(value) > noise + 2 * self._residual:
+                return math.copysign(1, value)
         return 0.0
 
-    def falls_through(self, step: Step, change: _Change) -> bool:
+    def falls_through(self, change: _Change) -> bool:
         """Tell whether it passes its zero because a rebound was too small to see."""
-        return change.sign * self._arrived_from < 0 and change.t > step.t
+        return change.sign * self._arrived_from < 0 and change.t != self._restarted
 
 
 def _resolution(step: Step) -> float:
@@ -320,7 +319,7 @@ def events_in(
         for change in found[event]:
             if change.t > end + rounding:
                 break
-            if event.falls_through(step, change):
+            if event.falls_through(change):
                 raise StepFailure(step.t, Cause.PILE_UP)
             if change.occurs and change.t >= end - rounding:
                 halt.events.append(event)

@@ -198,14 +198,14 @@ def test_an_event_at_the_time_of_an_impulse_comes_first():
     assert sol.y[1:, -1].tolist() == [20, 210]
 
 
-@pytest.mark.parametrize("level", [0, 100])
-def test_an_impulse_just_before_a_breakpoint_lets_its_event_pass(level):
+@pytest.mark.parametrize(("level", "shape"), [(0, float), (100, float), (1, np.sign)])
+def test_an_impulse_just_before_a_breakpoint_lets_its_event_pass(level, shape):
     sol = solve_dde(
         lambda t, y, z: [level - z[0, 0], 0],
         (0, 30),
         lambda t: [level + np.cos(t + 0.3), 0],
         [np.pi / 2],
-        impulses=[(lambda t, y: y[0] - level, lambda t, y: np.add(y, [0, 1]))],
+        impulses=[(lambda t, y: shape(y[0] - level), lambda t, y: np.add(y, [0, 1]))],
         rtol=1e-8,
     )
     assert sol.success and sol.y[1, -1] == 10
@@ -222,3 +222,14 @@ def test_a_burst_after_a_quiet_time_is_no_pile_up(t0, width):
         breakpoints=[t0 + 100, t0 + 100 + width],
     )
     assert sol.success and sol.y[0, -1] == pytest.approx(0.5, abs=1e-6)
+
+
+@pytest.mark.parametrize("floor", [0, 1, 100])
+def test_a_ball_does_not_fall_through_a_floor_that_is_only_a_sign(floor):
+    hit = marked(lambda t, y: np.sign(y[0] - floor), direction=-1)
+    bounce = [(hit, lambda t, y: [y[0], -0.5 * y[1]])]
+    sol = solve_dde(
+        lambda t, y, z: [y[1], -2], (0, 10), [floor + 1, 0], [], impulses=bounce
+    )
+    assert "pile up" in sol.message and sol.t[-1] == pytest.approx(3, abs=0.01)
+    assert sol.y[0].min() > floor - 1e-6
