@@ -75,11 +75,14 @@ class Pace(NamedTuple):
     ) -> "Pace":
         """Note the steps that have led to `state`."""
         new, position, elapsed = self, state.position, self.elapsed
-        allowed = error_scale(limits.rtol, state.atol, position.y)
-        if state.work.troubled > self.work.troubled:
+        troubled = state.work.troubled > self.work.troubled
+        switches = settings.time_switches or settings.state_switches
+        if troubled or switches:
+            allowed = error_scale(limits.rtol, state.atol, position.y)
+        if troubled:
             motion = numpy_ops.largest(abs(position.gamma[:, 0]) / allowed)
             new = new._replace(motion=max(self.motion, motion))
-        if settings.time_switches or settings.state_switches:
+        if switches:
             new = new._among_switches(steps, t_end, allowed)
         while (ahead := state.work.accepted - 2 ** len(elapsed)) >= 0:
             elapsed += (abs(steps.t[max(len(steps.h) - ahead, 0)] - self.t0),)

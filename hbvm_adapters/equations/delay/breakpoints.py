@@ -39,6 +39,7 @@ _NOTICED = 4.0
 # more than this many tolerances. Longer steps notice a corner, so it needs no length.
 _MORE_THAN_A_CORNER = 300.0
 _ROUND_OFF = 1e-12
+# Under JAX, the points of each delay are read this many at a time.
 _BLOCK = 8
 _DOUBLE = np.dtype(float)
 
@@ -147,7 +148,6 @@ class Breakpoints:
                 return [inf] * count
             return ops.scalars(among(first + np.arange(width)[:, None]))
 
-        # Under JAX the points come in blocks of a fixed size.
         def block(carried: tuple) -> tuple:
             best, rows, _ = carried
             times = self.points.t[xp.minimum(rows[-1], last)] + lags

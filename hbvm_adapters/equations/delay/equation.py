@@ -9,7 +9,7 @@ from ...engine.attempt import Attempt
 from ...engine.equation import Equation, Linear, Linearization, Point
 from ...engine.span import Span
 from ...engine.state import Limits, Settings, State
-from .breakpoints import Breakpoints
+from .breakpoints import Breakpoints, Points
 from .jacobian import Band, Shifted, effective_delay
 
 
@@ -96,7 +96,8 @@ class DelayEquation(Equation):
         after: State,
     ) -> Any:
         found = self.breakpoints.after_step(settings, limits, before, span, after)
-        # Only JAX has a record of them. The others change their points in place.
-        if hasattr(record, "points"):
-            return record._replace(points=found.points)
+        return self._with_points(record, found.points)
+
+    def _with_points(self, record: Any, points: Points) -> Any:
+        """Return the record with new points, unless those have changed in place."""
         return record

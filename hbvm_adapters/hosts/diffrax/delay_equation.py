@@ -132,6 +132,9 @@ class TracedEquation(DelayEquation):
         lagged = jacobian_at(lambda y: slopes(y[:, None])[:, 0], point)
         return J + lagged, lagged
 
+    def _with_points(self, record: Past, points: Points) -> Past:
+        return record._replace(points=points)
+
     def stop_at(self, t: Scalar, t_end: Scalar) -> tuple[Scalar, Scalar]:
         """Return the sharpest stop within rounding of `t`, and its order.
 
